@@ -1,0 +1,1 @@
+"""Soundings, and the saved profile of clocks, timing and levels. All of it is private."""

@@ -1,0 +1,6 @@
+"""`python -m fedcpu`."""
+
+from fedcpu._cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Schemes, one to a file. `base` holds their interface."""

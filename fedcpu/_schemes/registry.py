@@ -1,0 +1,48 @@
+"""Schemes by name. They are imported on first use."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from radio._errors import InputError
+
+if TYPE_CHECKING:
+    from fedcpu._schemes.base import Scheme
+
+BUILT_IN = {
+    "fedcpu": "fedcpu._schemes.published:FedCpu",
+    "fedcpu-unbiased": "fedcpu._schemes.unbiased:Unbiased",
+    "ideal": "fedcpu._schemes.ideal:Ideal",
+    "uveqfed": "fedcpu._schemes.uveqfed:Uveqfed",
+    "bfel": "fedcpu._schemes.bfel:Bfel",
+    "analog-mmse": "fedcpu._schemes.analog:AnalogMmse",
+    "fsk-vote": "fedcpu._schemes.vote:FskVote",
+    "tdma": "fedcpu._schemes.tdma:Tdma",
+}
+
+
+def checked_name(name: str) -> str:
+    """Return a scheme's name in its usual spelling, importing nothing."""
+    if ":" in name:
+        return name
+    if name.strip().lower() not in BUILT_IN:
+        raise InputError(
+            f"unknown scheme {name!r}; choose from {', '.join(BUILT_IN)}, "
+            "or give package.module:Class"
+        )
+    return name.strip().lower()
+
+
+def scheme_class(name: str) -> "type[Scheme]":
+    """Import the scheme of that name."""
+    from fedcpu._schemes.base import OrthogonalScheme, SharedScheme, WiredScheme
+
+    module, _, attribute = BUILT_IN.get(name, name).partition(":")
+    try:
+        found = getattr(import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"scheme: cannot import {name!r}: {error}") from error
+    if not (
+        isinstance(found, type) and issubclass(found, SharedScheme | OrthogonalScheme | WiredScheme)
+    ):
+        raise InputError(f"scheme: {name!r} is not a subclass of fedcpu.SharedScheme")
+    return found

@@ -1,0 +1,1 @@
+"""I/Q only: frames, channel estimation, recordings and backends."""

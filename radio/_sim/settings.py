@@ -1,0 +1,115 @@
+"""Settings of the simulated channel and radios: the `[channel]` table."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from pydantic import Field
+
+from radio._settings import Section
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """How far each simulated radio is from ideal. `ChannelSettings` describes the fields."""
+
+    clock_error_ppm: float = 0.0
+    drift_ppm_per_s: float = 0.0
+    start_offset_s: float = 0.0
+    delay_samples: float = 0.0
+    linewidth_hz: float = 0.0
+    image_db: float = -math.inf
+    dc_db: float = -math.inf
+    bits: int = 0
+    receiver_spread_db: float = 0.0
+
+
+_SHARED = Impairments(delay_samples=8, linewidth_hz=0.1, image_db=-45, dc_db=-30, bits=12)
+PRESETS = {
+    "ideal": Impairments(),
+    "bench": replace(_SHARED, clock_error_ppm=0.05),
+    "shared": replace(_SHARED, start_offset_s=0.01, dc_db=-40, receiver_spread_db=1),
+    "pluto": replace(
+        _SHARED,
+        clock_error_ppm=25,
+        drift_ppm_per_s=0.005,
+        start_offset_s=0.01,
+        dc_db=-40,
+        receiver_spread_db=1,
+    ),
+}
+
+
+class ChannelSettings(Section):
+    """The air of the `sim` and `matrix` backends. An impairment left unset follows `radios`."""
+
+    snr_db: float | None = Field(
+        None,
+        ge=-30,
+        le=120,
+        description="One device's mean received power at one antenna over the complex noise "
+        "power. Unset: from `transmit_snr`, or else 20.",
+    )
+    transmit_snr: float | None = Field(
+        None,
+        gt=0,
+        le=1e12,
+        description="The paper's SNR, linear: transmit power over the noise variance of one real "
+        "row. It stands for a received SNR of `transmit_snr * mean_gain / 2`.",
+    )
+    mean_gain: float = Field(
+        0.2, gt=0, le=1e6, description="Mean power gain of the channel, with `transmit_snr`."
+    )
+    fading: Literal["round", "fixed"] = Field(
+        "round", description="A new Rayleigh channel in each round, or one for the whole run."
+    )
+    taps: int = Field(4, ge=1, le=16, description="Taps, decaying as exp(-n/1.5); `sim` only.")
+    path_loss_spread_db: float = Field(
+        0.0, ge=0, le=60, description="Each device's path loss is uniform within ± this."
+    )
+    radios: Literal["ideal", "bench", "shared", "pluto"] = Field(
+        "pluto",
+        description="Preset for `sim`: ideal radios, the bench channel, radios on a shared "
+        "reference, or free-running Plutos.",
+    )
+    pause_s: float = Field(1.0, ge=0, le=3600, description="Simulated time between rounds.")
+    clock_error_ppm: float | None = Field(
+        None, ge=0, le=30, description="Each oscillator is off by up to ± this."
+    )
+    drift_ppm_per_s: float | None = Field(
+        None, ge=0, le=1, description="Each oscillator's steepest drift."
+    )
+    start_offset_s: float | None = Field(
+        None, ge=0, le=0.05, description="Each device starts within ± this of the receiver."
+    )
+    delay_samples: float | None = Field(
+        None, ge=0, le=16, description="Each device has a fractional delay from 0 to this."
+    )
+    linewidth_hz: float | None = Field(
+        None, ge=0, le=1e3, description="Linewidth of each radio's Wiener phase noise."
+    )
+    image_db: float | None = Field(None, le=-10, description="Each radio's I/Q image.")
+    dc_db: float | None = Field(
+        None, le=0, description="Each radio's DC offset, relative to one device's signal."
+    )
+    bits: int | None = Field(
+        None, ge=0, le=24, description="DAC and ADC resolution; 0 for no rounding or clipping."
+    )
+    receiver_spread_db: float | None = Field(
+        None, ge=0, le=20, description="Each receive channel's gain is within ± this."
+    )
+
+    @property
+    def received_snr_db(self) -> float:
+        """The SNR in force, however it was given."""
+        if self.snr_db is not None:
+            return self.snr_db
+        if self.transmit_snr is not None:
+            return 10 * math.log10(self.transmit_snr * self.mean_gain / 2)
+        return 20.0
+
+    @property
+    def impairments(self) -> Impairments:
+        """The preset, with what the user set in its place."""
+        given = {name: getattr(self, name) for name in Impairments.__dataclass_fields__}
+        return replace(PRESETS[self.radios], **{k: v for k, v in given.items() if v is not None})
