@@ -72,3 +72,14 @@ def write_json(path: Path, value: Any) -> None:
     """Write strict, indented JSON atomically."""
     with atomic_write(path) as file:
         file.write((json.dumps(value, indent=2, allow_nan=False) + "\n").encode())
+
+
+def check_version(found: Any, supported: int, source: object) -> None:
+    """Refuse a stored format's version unless it is a whole number from 1 to `supported`."""
+    if isinstance(found, bool) or not isinstance(found, int | float) or found < 1 or found % 1:
+        raise InputError(f"{source}: version: must be a whole number from 1 up, not {found!r}")
+    if found > supported:
+        raise InputError(
+            f"{source} has format version {found}, and this fedcpu reads up to version "
+            f"{supported}; upgrade fedcpu"
+        )

@@ -1,0 +1,1 @@
+"""Data, models and the training loop. Only this package imports torch."""
