@@ -1,0 +1,7 @@
+"""The `report` command."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
