@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -11,7 +11,11 @@ from radio._settings import Section
 
 @dataclass(frozen=True)
 class Impairments:
-    """How far each simulated radio is from ideal. `ChannelSettings` describes the fields."""
+    """How far each simulated radio is from ideal. `ChannelSettings` describes the fields.
+
+    With `reference_receiver`, the receiver's oscillator is perfect: the devices' errors are
+    residuals against it.
+    """
 
     clock_error_ppm: float = 0.0
     drift_ppm_per_s: float = 0.0
@@ -22,12 +26,13 @@ class Impairments:
     dc_db: float = -math.inf
     bits: int = 0
     receiver_spread_db: float = 0.0
+    reference_receiver: bool = False
 
 
 _SHARED = Impairments(delay_samples=8, linewidth_hz=0.1, image_db=-45, dc_db=-30, bits=12)
 PRESETS = {
     "ideal": Impairments(),
-    "bench": replace(_SHARED, clock_error_ppm=0.05),
+    "bench": replace(_SHARED, clock_error_ppm=0.05, reference_receiver=True),
     "shared": replace(_SHARED, start_offset_s=0.01, dc_db=-40, receiver_spread_db=1),
     "pluto": replace(
         _SHARED,
@@ -38,6 +43,26 @@ PRESETS = {
         receiver_spread_db=1,
     ),
 }
+
+
+def _chance(description: str) -> Any:
+    return Field(0.0, ge=0, le=1, description=f"Chance {description}.")
+
+
+class FaultSettings(Section):
+    """Seeded random faults of the `sim` backend: the `[channel.faults]` table."""
+
+    dropped_samples: float = _chance("that a capture loses 16 to 8,192 samples, unannounced")
+    interference: float = _chance(
+        "that a capture has a burst of 200 to 20,000 samples, 6 to 20 dB above its mean power"
+    )
+    clipping: float = _chance("that 200 to 20,000 samples of a capture are 10 to 25 dB too loud")
+    dead_antenna: float = _chance("that one receive channel gives zeros for a whole round")
+    stopped_device: float = _chance("in each capture that one device stops part of the way")
+    silent_device: float = _chance("that one device sends nothing for a whole round")
+    count_slip: float = _chance(
+        "in each capture that one device underflows, and is 50 to 5,000 samples late from then on"
+    )
 
 
 class ChannelSettings(Section):
@@ -98,6 +123,7 @@ class ChannelSettings(Section):
     receiver_spread_db: float | None = Field(
         None, ge=0, le=20, description="Each receive channel's gain is within ± this."
     )
+    faults: FaultSettings = FaultSettings()
 
     @property
     def received_snr_db(self) -> float:
@@ -111,5 +137,5 @@ class ChannelSettings(Section):
     @property
     def impairments(self) -> Impairments:
         """The preset, with what the user set in its place."""
-        given = {name: getattr(self, name) for name in Impairments.__dataclass_fields__}
+        given = {name: getattr(self, name, None) for name in Impairments.__dataclass_fields__}
         return replace(PRESETS[self.radios], **{k: v for k, v in given.items() if v is not None})
