@@ -1,0 +1,1 @@
+"""An ordinary digital link, for the `tdma` baseline: LDPC codes and QAM."""
