@@ -94,7 +94,6 @@ class ReceiverSettings(RadioSettings):
 class BenchSettings(Section):
     """Top-level keys that describe the radios."""
 
-    version: Literal[1] = Field(1, description="The version of this file's format.")
     sample_rate_hz: Hertz = Field(1e6, description="The sample rate of every radio.")
     frequency_hz: Hertz | None = Field(
         None, description="The carrier. Real radios need it; the simulator takes 915 MHz."
