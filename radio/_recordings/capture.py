@@ -11,7 +11,7 @@ from radio._errors import InputError
 from radio._recordings.stream import Recording, Stream, check_size
 from radio._types import Array, Complex
 
-# Floats outside this range are rescaled: the receiver takes fourth powers in single precision.
+# Levels outside this range are rescaled: the receiver takes fourth powers in single precision.
 _USUAL_LEVELS = (2.0**-20, 2.0**16)
 _LARGEST = 2.0**28  # Beyond this, a value in a capture of a usual level is damage.
 
@@ -50,7 +50,7 @@ class FileCapture(Capture):
             if count:
                 stream.convert(start, rows[:, :count])
             rows[:, count:] = 0
-            if stream.component.kind == "f":
+            if stream.component.kind == "f" or stream.quadrature:
                 self._zero_damage(rows, stream.data.name, start)
             row += stream.channels
         return window
@@ -82,41 +82,40 @@ def _agreed(recordings: Sequence[Recording], field: str, what: str) -> float | N
     return stated[0][1] if stated else None
 
 
-def _blocks(streams: Sequence[Stream]) -> Iterator[Array]:
+def _blocks(streams: Sequence[Stream]) -> Iterator[tuple[Stream, Array]]:
     for stream in streams:
         for start in range(0, stream.length, stream.block):
-            yield stream.stored(start, min(start + stream.block, stream.length))
+            yield stream, stream.stored(start, min(start + stream.block, stream.length))
 
 
 def _refuse_real_values(name: str, streams: Sequence[Stream], probes: Sequence[Array]) -> None:
     with np.errstate(invalid="ignore"):
         if any(p[..., 1].any() for p in probes) or not any(p[..., 0].any() for p in probes):
             return
-        if any(block[..., 1].any() for block in _blocks(streams)):
+        if any(block[..., 1].any() for _, block in _blocks(streams)):
             return
     raise InputError(f"{name} holds real-valued data: Q is zero throughout. Record both I and Q")
 
 
-def _level(values: Array) -> float:
-    """Return a magnitude near the top of `values` that a few wild ones cannot move."""
+def _level(stream: Stream, stored: Array, quantile: float = 0.9) -> float:
+    """Return a magnitude near the top of some samples, which a few wild ones cannot move."""
     with np.errstate(all="ignore"):
-        sizes = np.abs(values[np.isfinite(values) & (values != 0)]).astype(np.float64)
-    rank = int(0.9 * sizes.size)
-    return float(np.partition(sizes, rank)[rank]) if sizes.size else 0.0
+        sizes = np.abs(stored.astype(np.float64) - stream.centre)
+    sizes = sizes[np.isfinite(sizes) & (sizes != 0)]
+    rank = int(quantile * sizes.size)
+    return float(np.partition(sizes, rank)[rank]) * stream.gain if sizes.size else 0.0
 
 
 def _at_usual_level(streams: list[Stream], probes: Sequence[Array]) -> list[Stream]:
-    """Scale all channels by one power of two, if they are floats of an extreme size."""
-    if any(stream.component.kind != "f" for stream in streams):
-        return streams
+    """Scale all channels by one power of two, if their samples are of an extreme size."""
     low, high = _USUAL_LEVELS
-    level = max(map(_level, probes))
+    level = max(map(_level, streams, probes))
     if level < low:  # The probes may have met only the silence around a burst.
-        for block in _blocks(streams):
-            level = max(level, _level(block))
+        for stream, block in _blocks(streams):
+            level = max(level, _level(stream, block, 0.999))
             if level >= low:
                 break
     if not level or low <= level <= high:
         return streams
     gain = math.ldexp(1.0, min(1000, -math.frexp(level)[1] - 2))
-    return [replace(stream, gain=gain) for stream in streams]
+    return [replace(stream, gain=stream.gain * gain) for stream in streams]

@@ -1,0 +1,88 @@
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from radio._errors import InputError
+from radio._recordings import open_capture
+
+USUAL = {"cf32_le": "<f4", "cf32_be": ">f4", "cf64_le": "<f8", "ci16_le": "<i2", "ci16_be": ">i2"}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "format", "dtype"),
+    [
+        *[(".cfile", None, "<f4"), (".FC32", None, "<f4"), (".sc16", None, "<i2")],
+        *[(".cs8", None, "i1"), (".cu8", None, "u1"), (".dat", "sc16", "<i2")],
+        *[(".bin", "ci16_be", ">i2"), ("", "complex64", "<f4"), (".cfile", "cf64_le", "<f8")],
+        (".sigmf-data", "cf32_le", "<f4"),
+    ],
+)
+def test_one_file_for_each_channel(tmp_path, signal, to_bytes, read_all, suffix, format, dtype):
+    paths = [tmp_path / f"rx.{i}{suffix}" for i in range(3)]
+    for path, row in zip(paths, signal, strict=True):
+        path.write_bytes(to_bytes(row, dtype))
+    samples, notes = read_all(*paths, format=format)
+    assert_array_equal(samples, signal)
+    assert not notes
+
+
+def test_a_shorter_channel_is_padded_and_named(tmp_path, signal, to_bytes, read_all):
+    (tmp_path / "a.cf32").write_bytes(to_bytes(signal[0, :1000]) + b"\1\2\3")
+    (tmp_path / "b.cf32").write_bytes(to_bytes(signal[1]))
+    samples, notes = read_all(tmp_path / "a.cf32", tmp_path / "b.cf32")
+    assert_array_equal(samples, [np.pad(signal[0, :1000], (0, 501)), signal[1]])
+    assert "a.cf32 is truncated" in notes and "differ in length" in notes
+
+
+@pytest.fixture(scope="module")
+def noise():
+    return np.random.default_rng(2).normal(0, 0.02, (5000, 2)) @ [1, 1j]
+
+
+@pytest.mark.parametrize("name", USUAL)
+def test_an_unknown_type_is_asked_for_with_a_guess(tmp_path, noise, to_bytes, name):
+    (tmp_path / "a.dat").write_bytes(to_bytes(noise, USUAL[name]))
+    with pytest.raises(InputError, match=f"--format.*looks like {name}"):
+        open_capture([tmp_path / "a.dat"])
+
+
+@pytest.mark.parametrize(("true", "stated"), list(itertools.permutations(USUAL, 2)))
+def test_a_wrong_type_is_refused_with_the_right_one(tmp_path, noise, to_bytes, true, stated):
+    (tmp_path / "a.dat").write_bytes(to_bytes(noise, USUAL[true]))
+    with pytest.raises(InputError, match=f"try --format {true}"):
+        open_capture([tmp_path / "a.dat"], stated)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [*USUAL.items(), ("ci8", "i1"), ("cu8", "u1"), ("ci32_le", "<i4")]
+)
+def test_the_right_type_is_never_doubted(tmp_path, noise, to_bytes, read_all, name, dtype):
+    """Not for weak, clipped, offset, constant-envelope or mostly silent signals either."""
+    clipped = [np.clip((noise * gain).view(float), -0.99, 0.99).view(complex) for gain in (20, 40)]
+    tone = 0.9 * np.exp(0.1j * np.arange(5000))
+    for samples in [noise, noise + 0.5 + 0.5j, *clipped, tone, np.pad(noise, 30000)]:
+        (tmp_path / "a.dat").write_bytes(to_bytes(samples, dtype))
+        np.testing.assert_allclose(
+            read_all(tmp_path / "a.dat", format=name)[0][0], samples, 0, 0.012
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "contents", "format", "message"),
+    [
+        ("a.cf32", b"", None, "empty"),
+        ("a.cf32", b"\1\2\3", None, "truncated"),
+        ("a.dat", bytes(64), "rf32_le", "real-valued"),
+        ("a.dat", bytes(64), "int12", "unknown sample type"),
+        ("a.csv", b"0.1,0.2\n0.3,0.4\n", None, "is text"),
+        ("a.wav", b"RIFF" + bytes(60), None, "WAV"),
+        ("a.cf32.gz", bytes(64), None, "unpack it first"),
+        ("a.cf32", b"version https://git-lfs.github.com/spec/v1\n", None, "Git LFS"),
+    ],
+)
+def test_files_that_are_no_capture_are_named(tmp_path, name, contents, format, message):
+    (tmp_path / name).write_bytes(contents)
+    with pytest.raises(InputError, match=message):
+        open_capture([tmp_path / name], format)
