@@ -71,8 +71,9 @@ class _SimReceiver(Receiver):
 
     def capture(self, at: int, count: int) -> tuple[Complex, list[Fault]]:
         bench, bits = self._bench, self._bench.air.settings.impairments.bits
-        if at < self.now():
-            return np.zeros((self.channels, count), np.complex64), [Fault(self.name, "late")]
+        if not count or at < self.now():
+            missed = [Fault(self.name, "late")] if count else []
+            return np.zeros((self.channels, count), np.complex64), missed
         samples = bench.air.receive(at, count, self.gain_db)
         if rng := bench.strikes("interference"):
             faults.interfere(samples, rng, bits)

@@ -1,0 +1,314 @@
+"""Making the bursts of radios that share no clock arrive together, round after round."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from calibration._correction import Correction
+from calibration._crew import Crew
+from calibration._gain import listen, overload_db, set_gain, shift_gain, sound_all
+from calibration._levels import Levels, estimate_levels
+from calibration._measurement import clipped_fraction
+from calibration._profile import Profile
+from calibration._sounding import LENGTH
+from calibration._station import Source, Station
+from calibration._summary import build_profile
+from calibration._survey import Contact, Survey
+from calibration._tracker import Track
+from radio._errors import InputError, NoFrameError, RadioError
+from radio._interface import Bench, Fault
+from radio._types import Complex, Real
+
+log = logging.getLogger(__name__)
+
+MARGIN = 1024
+"""Samples captured before and after the bursts."""
+
+_RESTS = (0, 0, 0, 1, 3, 7)  # Exchanges to sit out after each failed sounding in a row.
+_LEVEL_DEVICES = 4  # On a synchronised bench only these are sounded, to set the levels.
+
+
+@dataclass
+class Exchange:
+    """One capture of the devices' aligned bursts.
+
+    Attributes:
+        samples: Shape (M, n), with DC and I/Q imbalance removed; zeros where any were missed.
+        start: The index at which the bursts should begin.
+        faults: What the radios reported, since the last exchange.
+        events: Those faults, and what was done, in words. They have been logged.
+        clipped_fraction: Share of the I and Q values at the ADC's full scale.
+        sent: The devices that were fired, each with its own count and its correction.
+        at: The receiver's count of the first sample.
+    """
+
+    samples: Complex
+    start: int
+    faults: list[Fault]
+    events: list[str]
+    clipped_fraction: float
+    sent: dict[int, tuple[int, Correction]] = field(repr=False)
+    at: int
+
+
+@dataclass
+class _Device:
+    """A device is sent only with a track that is not `suspect`. Failed soundings earn a rest."""
+
+    track: Track | None = None
+    suspect: bool = False
+    failures: int = 0
+    rest: int = 0
+
+
+class Aligner:
+    """Calibrates a bench, sends bursts through it, and keeps its corrections fresh.
+
+    Args:
+        bench: The open radios.
+        profile: Saved levels, to use instead of measuring them. Clocks are always sounded.
+        stations: Stand-ins for the bench's transmitters, such as proxies for other hosts.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        profile: Profile | None = None,
+        stations: Sequence[Station] | None = None,
+    ) -> None:
+        self._bench, self._tuning = bench, (bench.sample_rate_hz, bench.frequency_hz)
+        if stations is None:
+            stations = [Station(each, *self._tuning) for each in bench.transmitters]
+        self._crew = Crew(stations, bench.receiver, bench.sample_rate_hz)
+        self._survey = Survey(self._crew, bench.frequency_hz)
+        self._devices = [_Device() for _ in stations]
+        self._levels: Levels | None = None
+        self._events: list[str] = []
+        self._load_samples = 0
+        self._seen = 0
+        self._saved = profile
+        if profile is not None:
+            _check_profile(profile, bench)
+
+    @property
+    def clock_error_ppm(self) -> Real:
+        """The error that each device corrects, shape (K,); NaN where it is not known."""
+        if self._bench.synchronised:
+            return np.zeros(len(self._devices))
+        return np.array([d.track.clock_error_ppm if d.track else np.nan for d in self._devices])
+
+    def calibrate(self) -> Profile:
+        """Set the levels and sound every device.
+
+        Raises:
+            NoFrameError: No device was heard.
+            RadioError: None was, and a radio could not be reached.
+        """
+        contacts = self._set_levels(range(len(self._devices)))
+        if not contacts:
+            self._levels = None
+            lost = [str(fault) for _, fault in self._crew.faults if fault.kind == "lost"]
+            self._crew.faults, self._seen = [], 0
+            if lost:
+                raise RadioError("calibration failed: " + "; ".join(dict.fromkeys(lost)))
+            raise NoFrameError(
+                f"no sounding found: {self._crew.receiver.name} heard none of the "
+                f"{len(self._devices)} devices; check antennas or cables, gains and the carrier"
+            )
+        self._absorb(range(len(self._devices)), contacts)
+        assert self._levels is not None
+        return build_profile(
+            [station.name for station in self._crew.stations],
+            {k: contact.measurement for k, contact in contacts.items()},
+            {k: contact.surprise_s for k, contact in contacts.items()},
+            self._levels,
+            self._tuning,
+            float(self._crew.receiver.gain_db),
+        )
+
+    def _set_levels(self, devices: Sequence[int]) -> dict[int, Contact]:
+        crew, saved = self._crew, self._saved
+        if saved is not None and saved.gain_db is not None:
+            crew.attempt(None, crew.receiver.set_gain, saved.gain_db)
+            self._levels = saved.levels()
+            return sound_all(self._survey, devices)
+        contacts = set_gain(crew, self._survey, devices)
+        heard = [contact.measurement for contact in contacts.values()]
+        self._levels = estimate_levels(heard) if heard else listen(crew)
+        return contacts
+
+    def exchange(self, sources: Mapping[int, Source], length: int) -> Exchange:
+        """Send those devices' bursts, each of `length` samples, so that they arrive together.
+
+        A device that fails, or cannot be aligned, is silent. A receiver that fails gives zeros.
+        Only the first calibration raises.
+        """
+        crew, synchronised = self._crew, self._bench.synchronised
+        self._prepare(list(sources), length)
+        began = crew.now()
+        corrections, expected = {}, (began or 0) + self._load_samples + crew.lead(sources)
+        for k, source in sources.items() if began is not None else ():
+            device = self._devices[k]
+            if synchronised or (device.track and not device.suspect):
+                aim = device.track.correction(expected) if device.track else Correction()
+                if crew.load(k, source, aim):
+                    corrections[k] = aim
+        now = None if began is None else crew.now()
+        at, sent = (now or 0) + crew.lead(corrections), {}
+        if now is None or began is None:
+            samples: Complex = np.zeros((crew.receiver.channels, length + 2 * MARGIN), np.complex64)
+        else:
+            self._load_samples = max(now - began, 0)
+            for k, aim in corrections.items():
+                track = self._devices[k].track
+                sent[k] = (track.count(at + MARGIN) if track else at + MARGIN), aim
+            samples = crew.shoot({k: each[0] for k, each in sent.items()}, at, length + 2 * MARGIN)
+        clipped = clipped_fraction(samples)
+        excess_db = overload_db(samples) if clipped else 0.0
+        assert self._levels is not None
+        self._levels.remove(samples)
+        if excess_db and shift_gain(crew, -excess_db):
+            self._tell(f"{crew.receiver.name}: clipping, gain now {crew.receiver.gain_db:g} dB")
+            self._levels = listen(crew, self._levels.image)
+        self._review_faults()
+        faults, events = [fault for _, fault in crew.faults], self._events
+        crew.faults, self._events, self._seen = [], [], 0
+        return Exchange(samples, MARGIN, faults, events, clipped, sent, at)
+
+    def _prepare(self, wanted: list[int], length: int) -> None:
+        """Calibrate if that has not been done, or else sound whoever needs it."""
+        crew = self._crew
+        if self._bench.synchronised:
+            if self._levels is None:
+                self._set_levels(range(min(len(self._devices), _LEVEL_DEVICES)))
+            return
+        if self._levels is None:
+            for advice in self.calibrate().advice:
+                log.warning(advice)
+            return
+        # An underflow during local training is found here, before it can cost a round.
+        crew.poll(k for k in wanted if self._devices[k].track)
+        now = crew.now()
+        self._review_faults()
+        if now is None:
+            return
+        middle, due = now + self._load_samples + crew.lead(wanted) + length // 2, []
+        for k in wanted:
+            device = self._devices[k]
+            if device.rest:
+                device.rest -= 1
+            elif not device.track or device.suspect or not device.track.is_safe(middle):
+                due.append(k)
+        if due:
+            self._absorb(due, sound_all(self._survey, due), announce=True)
+
+    def _absorb(
+        self, devices: Sequence[int], contacts: Mapping[int, Contact], announce: bool = False
+    ) -> None:
+        """Take in the outcome of sounding these devices."""
+        self._review_faults()
+        for k in devices if not self._bench.synchronised else ():
+            device, name = self._devices[k], self._crew.stations[k].name
+            if k not in contacts:
+                device.suspect, device.failures = True, device.failures + 1
+                device.rest = _RESTS[min(device.failures, len(_RESTS)) - 1]
+                level = logging.WARNING if announce and device.failures == 1 else logging.DEBUG
+                self._tell(f"{name}: its sounding was not heard, so it stays silent", level)
+                continue
+            if announce and (device.suspect or not device.track):
+                self._tell(f"{name}: sounded again and aligned", logging.INFO)
+            elif announce:
+                self._tell(f"{name}: sounded again after a long pause", logging.DEBUG)
+            contact, found = contacts[k], contacts[k].measurement
+            at = contact.at + round(found.middle)
+            late, span_s = found.middle - round(found.middle), LENGTH / self._tuning[0]
+            reading = (at, contact.count, late, found.clock_error_ppm, span_s)
+            track = device.track
+            if not (track and track.update(*reading)):
+                track = Track(at, contact.count, *self._tuning)
+                track.update(*reading)
+            self._devices[k] = _Device(track)
+
+    def _review_faults(self) -> None:
+        """Report new faults, and forget the tracks that they make worthless."""
+        crew = self._crew
+        for device, fault in crew.faults[self._seen :]:
+            if str(fault) not in self._events:
+                known = device is not None and self._devices[device].failures
+                self._tell(str(fault), logging.DEBUG if known else logging.WARNING)
+        slipped, self._seen = crew.slipped(self._seen), len(crew.faults)
+        for k, each in enumerate(self._devices):
+            if k in slipped or None in slipped:
+                each.track = None
+
+    def _tell(self, event: str, level: int = logging.WARNING) -> None:
+        self._events.append(event)
+        log.log(level, event)
+
+    def refresh(self, exchange: Exchange, arrival_samples: Real, offset_hz: Real) -> None:
+        """Correct the tracks from what the frame receiver measured. It may add to the events.
+
+        Args:
+            exchange: The last one.
+            arrival_samples: Where in its samples each burst began, shape (K,); NaN if unheard.
+            offset_hz: Each burst's mean carrier offset, shape (K,); positive is high.
+        """
+        rate_hz, frequency_hz = self._tuning
+        span_s = (exchange.samples.shape[1] - 2 * MARGIN) / rate_hz
+        for k, (count, aim) in exchange.sent.items():
+            device = self._devices[k]
+            if not device.track:
+                continue
+            late = float(arrival_samples[k]) - exchange.start
+            error_ppm = aim.clock_error_ppm + aim.drift_ppm_per_s * span_s / 2
+            error_ppm += float(offset_hz[k]) / frequency_hz * 1e6
+            at, heard = exchange.at + exchange.start, math.isfinite(late + error_ppm)
+            if not (heard and device.track.update(at, count, late, error_ppm, span_s, span_s / 2)):
+                device.suspect = True
+                what = f"arrived {late:+.0f} samples off" if heard else "was not heard"
+                event = f"{self._crew.stations[k].name}: {what}, and will be sounded again"
+                exchange.events.append(event)
+                log.warning(event)
+
+    def state(self) -> dict[str, Any]:
+        """Return the JSON that `restore` needs. It is empty if the counts die with the process."""
+        if self._bench.state() is None or (levels := self._levels) is None:
+            return {}
+        rows = (levels.noise_power, levels.dc.real, levels.dc.imag)
+        return {
+            "levels": [row.tolist() for row in (*rows, levels.image.real, levels.image.imag)],
+            "devices": [vars(d) | {"track": d.track and d.track.state()} for d in self._devices],
+            "load_samples": self._load_samples,
+            "slack_s": self._crew.slack_s,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Return to the moment at which `state` was taken; the bench is restored separately."""
+        if not state:
+            return
+        noise_power, dc_real, dc_imag, image_real, image_imag = np.array(state["levels"])
+        self._levels = Levels(noise_power, dc_real + 1j * dc_imag, image_real + 1j * image_imag)
+        self._devices = [
+            _Device(**d | {"track": d["track"] and Track.restored(d["track"], *self._tuning)})
+            for d in state["devices"]
+        ]
+        self._load_samples, self._crew.slack_s = state["load_samples"], state["slack_s"]
+
+
+def _check_profile(profile: Profile, bench: Bench) -> None:
+    for what, saved, actual in (
+        ("receive channels", len(profile.channels), bench.receiver.channels),
+        ("sample_rate_hz", profile.sample_rate_hz, bench.sample_rate_hz),
+        ("frequency_hz", profile.frequency_hz, bench.frequency_hz),
+    ):
+        if not math.isclose(saved, actual, rel_tol=1e-4):
+            raise InputError(
+                f"profile: made with {what} = {saved:g}, but this bench has {actual:g}; "
+                "make a new one with `fedcpu calibrate run`"
+            )
+    if profile.gain_db is None:
+        log.warning("the profile was solved from files and has no gain, so levels are measured")

@@ -1,0 +1,76 @@
+"""Choosing the receiver's gain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration._crew import Crew
+from calibration._levels import TARGET_DBFS, Levels, decibels, significant_dc, summed_dbfs
+from calibration._measurement import quiet_levels
+from calibration._sounding import QUIET
+from calibration._survey import Contact, Survey
+from radio._types import Complex
+
+_PASSES = 6
+_STEP_DB = 15.0
+_TOLERANCE_DB = 2.0
+_AUDIBLE_NOISE_DBFS = -50.0  # Above this the ADC's own rounding hides nothing.
+_OVERLOAD_DBFS = -9.0
+
+
+def shift_gain(crew: Crew, change_db: float) -> bool:
+    """Move the gain as far as its range allows, and return whether it moved."""
+    receiver, before = crew.receiver, crew.receiver.gain_db
+    gain_db = float(np.clip(round(before + change_db), *receiver.gain_range_db))
+    if abs(gain_db - before) >= 1:
+        crew.attempt(None, receiver.set_gain, gain_db)
+    return receiver.gain_db != before
+
+
+def listen(crew: Crew, image: Complex | None = None) -> Levels:
+    """Return the noise and DC while nobody sends, with the image as given."""
+    now, samples = crew.now(), np.zeros((crew.receiver.channels, QUIET), np.complex64)
+    if now is not None:
+        samples = np.asarray(crew.shoot({}, now + crew.lead(()), QUIET), np.complex64)
+    noise_power, dc = quiet_levels(samples)
+    return Levels(noise_power, significant_dc(dc, noise_power), 0 * dc if image is None else image)
+
+
+def sound_all(survey: Survey, devices: Sequence[int]) -> dict[int, Contact]:
+    """Sound devices, and once more with a wide search those that were not heard."""
+    contacts = survey.sound(devices)
+    if missing := [k for k in devices if k not in contacts]:
+        clipped = survey.clipped
+        contacts |= survey.sound(missing, wide=True)
+        survey.clipped |= clipped
+    return contacts
+
+
+def set_gain(crew: Crew, survey: Survey, devices: Sequence[int]) -> dict[int, Contact]:
+    """Leave the receiver with headroom for all stations, and return soundings at that gain.
+
+    `devices` are sounded, and stand for the other stations if they are not all of them.
+    """
+    for _ in range(_PASSES - 1):
+        contacts = sound_all(survey, devices)
+        if contacts:
+            heard = [contact.measurement for contact in contacts.values()]
+            change_db = TARGET_DBFS - summed_dbfs(heard, len(crew.stations) / len(devices))
+            if max(each.clipped_fraction for each in heard) > 0.1:  # The level reads too low.
+                change_db = min(change_db, -_STEP_DB)
+        elif survey.clipped:
+            change_db = -_STEP_DB
+        else:
+            faint = decibels(listen(crew).noise_power.max()) < _AUDIBLE_NOISE_DBFS
+            change_db = _STEP_DB if faint else 0.0
+        if abs(change_db) < _TOLERANCE_DB or not shift_gain(crew, change_db):
+            return contacts
+    return sound_all(survey, devices)
+
+
+def overload_db(samples: Complex) -> float:
+    """Return how far to lower the gain after this capture: 0 unless most of it is too loud."""
+    subset = samples[:, :: 1 + samples.shape[1] // 4096]
+    # The median of an exponential power is ln 2 of its mean, and a burst does not move it.
+    level = decibels(np.median(np.abs(subset) ** 2, axis=1).max() / np.log(2))
+    return level - TARGET_DBFS if level > _OVERLOAD_DBFS else 0.0

@@ -1,0 +1,64 @@
+"""The receiver's levels: noise, DC, I/Q image, and how loud the devices are together."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration._measurement import Measurement
+from calibration._sounding import QUIET
+from radio._types import Complex, Real
+
+TARGET_DBFS = -16.0
+"""Where all devices together should put the loudest channel: I and Q then clip at 9 deviations."""
+
+_IMAGE_PRIOR = 1e-2
+_SIGNIFICANT = 9.0  # An estimate is used only if its square is this many times its variance.
+_BLOCK = 1 << 15
+
+
+def decibels(power: float) -> float:
+    """Return 10 log₁₀, kept finite so that it can be saved."""
+    return 10 * math.log10(max(power, 1e-60))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each channel gives y = v + image · conj(v) + dc, with noise in v. Shapes are (M,)."""
+
+    noise_power: Real
+    dc: Complex
+    image: Complex
+
+    def remove(self, samples: Complex) -> None:
+        """Turn y into v, in place, shape (M, n). Zeros mark missed samples, and stay."""
+        for row, dc, image in zip(samples, self.dc, self.image, strict=True):
+            for start in range(0, row.size if dc or image else 0, _BLOCK):
+                block = row[start : start + _BLOCK]
+                missed = block == 0
+                block -= np.complex64(dc)
+                block -= np.complex64(image) * block.conj()
+                block[missed] = 0
+
+
+def significant_dc(dc: Complex, noise_power: Real, count: int = QUIET) -> Complex:
+    """Return means of `count` samples, with zero for those that noise could explain."""
+    return np.where(np.abs(dc) ** 2 * count > _SIGNIFICANT * noise_power, dc, 0)
+
+
+def estimate_levels(measurements: Sequence[Measurement]) -> Levels:
+    """Pool one or more soundings that were taken at one gain."""
+    noise_power = np.median([each.noise_power for each in measurements], axis=0)
+    dc = np.mean([each.dc for each in measurements], axis=0)
+    gram = np.sum([each.image_gram for each in measurements], axis=0)
+    covariance = np.linalg.inv(gram + np.eye(dc.size) / _IMAGE_PRIOR)
+    image = covariance @ np.sum([each.image_moment for each in measurements], axis=0)
+    image[np.abs(image) ** 2 < _SIGNIFICANT * covariance.diagonal().real] = 0
+    return Levels(noise_power, significant_dc(dc, noise_power, QUIET * len(measurements)), image)
+
+
+def summed_dbfs(measurements: Sequence[Measurement], scale: float = 1.0) -> float:
+    """Return the loudest channel's level when `scale` times these devices send at once."""
+    total = scale * np.sum([each.power for each in measurements], axis=0)
+    return decibels(np.max(total + np.median([each.noise_power for each in measurements], axis=0)))

@@ -1,0 +1,148 @@
+"""The saved calibration: each device's clock and timing, and the receiver's levels."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from calibration._correction import Correction, correct, corrected_length
+from calibration._levels import Levels
+from radio._errors import InputError
+from radio._files import read_json, write_json
+from radio._limits import MAX_ANTENNAS, MAX_FRAME_DEVICES
+from radio._resample import REACH
+from radio._settings import Hertz, Section, validate
+from radio._types import Complex
+
+PROFILE_FORMAT = "fedcpu-profile"
+VERSION = 1
+MAX_CLOCK_ERROR_PPM = 1000.0
+_MAX_SILENCE_SAMPLES = 1 << 27
+
+S = TypeVar("S", bound=Section)
+_Decibels = Annotated[float, Field(ge=-1000, le=1000)]
+_ImagePart = Annotated[float, Field(gt=-1, lt=1)]
+
+
+class DeviceProfile(Section):
+    """One device. The figures of one that was not heard are None.
+
+    Attributes:
+        clock_error_ppm: Its oscillator against the receiver's; positive is fast.
+        start_offset_s: How long after the earliest device its first sample arrives.
+        power_dbfs: Its mean power on one channel, against a sample value of 1.
+        snr_db: That power over the noise.
+    """
+
+    name: str
+    heard: bool
+    clock_error_ppm: float | None = Field(None, ge=-MAX_CLOCK_ERROR_PPM, le=MAX_CLOCK_ERROR_PPM)
+    start_offset_s: float | None = None
+    power_dbfs: _Decibels | None = None
+    snr_db: _Decibels | None = None
+
+    @model_validator(mode="after")
+    def _heard_devices_have_figures(self) -> Self:
+        if self.heard and None in (self.clock_error_ppm, self.start_offset_s):
+            raise ValueError("a device that was heard needs clock_error_ppm and start_offset_s")
+        return self
+
+
+class ChannelProfile(Section):
+    """One receive channel, y = v + image · conj(v) + dc. Pairs are real and imaginary parts."""
+
+    noise_dbfs: _Decibels
+    dc: tuple[float, float]
+    image: tuple[_ImagePart, _ImagePart]
+
+
+class Profile(Section):
+    """A bench, calibrated.
+
+    Attributes:
+        source: "files" from recordings; "live" from open radios, whose start offsets end with
+            their streams.
+        gain_db: The receiver's gain, at which the levels hold; None from recordings.
+        summed_dbfs: The loudest channel's level when all devices send.
+    """
+
+    format: Literal["fedcpu-profile"] = "fedcpu-profile"
+    version: Literal[1] = 1
+    source: Literal["files", "live"]
+    sample_rate_hz: Hertz
+    frequency_hz: Hertz
+    devices: tuple[DeviceProfile, ...] = Field(min_length=1, max_length=MAX_FRAME_DEVICES)
+    gain_db: _Decibels | None = None
+    summed_dbfs: _Decibels
+    channels: tuple[ChannelProfile, ...] = Field(min_length=1, max_length=MAX_ANTENNAS)
+    advice: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _offsets_can_be_built(self) -> Self:
+        offsets = [device.start_offset_s or 0.0 for device in self.devices if device.heard]
+        if not offsets:
+            raise ValueError("devices: none was heard")
+        if (max(offsets) - min(offsets)) * self.sample_rate_hz > _MAX_SILENCE_SAMPLES:
+            raise ValueError(f"start_offset_s: more than {_MAX_SILENCE_SAMPLES:,} samples apart")
+        return self
+
+    def levels(self) -> Levels:
+        """Return the channels' figures as arrays."""
+        return Levels(
+            noise_power=np.array([10 ** (each.noise_dbfs / 10) for each in self.channels]),
+            dc=np.array([complex(*each.dc) for each in self.channels]),
+            image=np.array([complex(*each.image) for each in self.channels]),
+        )
+
+    def corrections(self) -> dict[int, Correction]:
+        """Return what each heard device must do to arrive with the latest one."""
+        heard = {
+            k: (device.clock_error_ppm or 0.0, device.start_offset_s or 0.0)
+            for k, device in enumerate(self.devices)
+            if device.heard
+        }
+        start_s = max(offset for _, offset in heard.values()) + REACH / self.sample_rate_hz
+        return {
+            k: Correction(error, 0.0, (start_s - offset) * self.sample_rate_hz * (1 + error * 1e-6))
+            for k, (error, offset) in heard.items()
+        }
+
+    def apply(self, device: int, samples: Complex) -> Complex:
+        """Return a device's burst with its corrections built in, timing as leading silence.
+
+        Bursts of one length give results of one length. A device that was not heard gets
+        silence, since its uncorrected burst would jam the others.
+        """
+        if not 0 <= device < len(self.devices):
+            raise InputError(f"the profile has {len(self.devices)} devices, so no device {device}")
+        corrections = self.corrections()
+        length = max(corrected_length(samples.size, each) for each in corrections.values())
+        out = np.zeros(length, np.complex64)
+        if device in corrections:
+            burst = correct(samples, corrections[device], self.sample_rate_hz, self.frequency_hz)
+            out[: burst.size] = burst
+        return out
+
+
+def read_versioned(path: Path, model: type[S], name: str, writer: str) -> S:
+    """Return a JSON file of ours, or raise an InputError that says what it is instead."""
+    values: Any = read_json(path)
+    if not isinstance(values, dict) or values.get("format") != name:
+        raise InputError(f"{path} is not a {name} file; `{writer}` writes one")
+    if values.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {values.get('version')!r}, and this release reads "
+            f"version {VERSION}; a later version needs a later fedcpu"
+        )
+    return validate(model, values, str(path))
+
+
+def read_profile(path: Path) -> Profile:
+    """Return a saved profile."""
+    return read_versioned(Path(path), Profile, PROFILE_FORMAT, "fedcpu calibrate solve")
+
+
+def write_profile(path: Path, profile: Profile) -> None:
+    """Save a profile, whole or not at all."""
+    write_json(Path(path), profile.model_dump(mode="json"))

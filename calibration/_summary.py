@@ -1,0 +1,105 @@
+"""From measurements to a profile, with advice on what software cannot mend."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from calibration._levels import Levels, decibels, summed_dbfs
+from calibration._measurement import Measurement
+from calibration._profile import ChannelProfile, DeviceProfile, Profile
+
+_IMBALANCE_DB = 10.0
+_WEAK_SNR_DB = 0.0
+_DEAD_CHANNEL_DB = 25.0
+_MAX_SNR_DB = 200.0
+# Frames reach 0.41 of the sample rate, and a DAC's filter starts to cut near 0.46.
+_MAX_SHIFT = 0.06
+_LOUD_DBFS, _FAINT_DBFS = -10.0, -40.0
+
+
+def build_profile(
+    names: Sequence[str],
+    measurements: Mapping[int, Measurement],
+    starts_s: Mapping[int, float],
+    levels: Levels,
+    tuning: tuple[float, float],
+    gain_db: float | None,
+) -> Profile:
+    """Return the profile of a bench on which at least one device was heard.
+
+    Args:
+        names: Every device's name.
+        measurements: The soundings of those that were heard.
+        starts_s: When their first samples arrive, from any common origin.
+        levels: The receiver's.
+        tuning: The sample rate and the carrier frequency.
+        gain_db: The receiver's gain; None for recordings.
+    """
+    devices = [DeviceProfile(name=name, heard=False) for name in names]
+    for k, found in measurements.items():
+        snr = np.mean(found.power / (levels.noise_power + 1e-60))
+        devices[k] = DeviceProfile(
+            name=names[k],
+            heard=True,
+            clock_error_ppm=round(found.clock_error_ppm, 5),
+            start_offset_s=round(starts_s[k] - min(starts_s.values()), 10),
+            power_dbfs=round(decibels(found.power.mean()), 2),
+            snr_db=round(min(decibels(snr), _MAX_SNR_DB), 2),
+        )
+    channels = [
+        ChannelProfile(noise_dbfs=round(decibels(noise), 2), dc=_pair(dc), image=_pair(image))
+        for noise, dc, image in zip(levels.noise_power, levels.dc, levels.image, strict=True)
+    ]
+    heard = list(measurements.values())
+    advice = [*_device_advice(devices, *tuning), *_receiver_advice(heard, gain_db is not None)]
+    return Profile(
+        source="files" if gain_db is None else "live",
+        sample_rate_hz=tuning[0],
+        frequency_hz=tuning[1],
+        devices=tuple(devices),
+        gain_db=gain_db,
+        summed_dbfs=round(summed_dbfs(heard), 2),
+        channels=tuple(channels),
+        advice=tuple(advice),
+    )
+
+
+def _pair(value: complex) -> tuple[float, float]:
+    return float(f"{value.real:.5g}"), float(f"{value.imag:.5g}")
+
+
+def _device_advice(
+    devices: Sequence[DeviceProfile], sample_rate_hz: float, frequency_hz: float
+) -> Iterator[str]:
+    powers = {each.name: each.power_dbfs for each in devices if each.power_dbfs is not None}
+    loudest, faintest = max(powers, key=powers.__getitem__), min(powers, key=powers.__getitem__)
+    if (gap_db := powers[loudest] - powers[faintest]) > _IMBALANCE_DB:
+        yield (
+            f"{loudest} arrives {gap_db:.0f} dB stronger than {faintest}: lower the transmit gain "
+            "of the one or raise that of the other, or move them"
+        )
+    for each in devices:
+        if not each.heard:
+            yield f"{each.name} was not heard: check its antenna or cable, its gain and its carrier"
+        elif (each.snr_db or 0.0) < _WEAK_SNR_DB:
+            yield f"{each.name} arrives at an SNR of {each.snr_db:.1f} dB: raise its transmit gain"
+    shift_hz = max(abs(each.clock_error_ppm or 0.0) for each in devices) * 1e-6 * frequency_hz
+    if shift_hz > _MAX_SHIFT * sample_rate_hz:
+        yield (
+            f"a carrier is {shift_hz / 1e3:.0f} kHz off, and correcting it pushes subcarriers past "
+            f"the edge of the band: use a sample rate above {shift_hz / _MAX_SHIFT / 1e6:.1f} MS/s "
+            "or a lower carrier"
+        )
+
+
+def _receiver_advice(measurements: Sequence[Measurement], known_scale: bool) -> Iterator[str]:
+    powers = np.sum([each.power for each in measurements], axis=0)
+    for m in np.flatnonzero(powers < powers.max() * 10 ** (-_DEAD_CHANNEL_DB / 10)):
+        yield f"receive channel {m} hears almost nothing: check its antenna or cable"
+    level = summed_dbfs(measurements)
+    if known_scale and not _FAINT_DBFS < level < _LOUD_DBFS:
+        change = "lower" if level >= _LOUD_DBFS else "raise"
+        yield (
+            f"the devices together reach {level:.0f} dBFS at the receiver's gain: {change} their "
+            "transmit gains, or the receiver's if it is fixed"
+        )

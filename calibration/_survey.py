@@ -1,0 +1,100 @@
+"""Sounding live radios, whose counts have unrelated origins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from calibration._correction import Correction
+from calibration._crew import Crew
+from calibration._finder import Finder
+from calibration._measurement import Measurement, clipped_fraction, measure
+from calibration._profile import MAX_CLOCK_ERROR_PPM
+from calibration._sounding import EDGE, LENGTH, QUIET, sounding
+from radio._capture import ArrayCapture
+
+_MIN_DOUBT_SAMPLES = 2048
+_WIDE_DOUBT_S = 0.11  # Both ends may be 50 ms from where they claim to be.
+_BATCH_VALUES = 1 << 23
+
+
+@dataclass(frozen=True)
+class Contact:
+    """A live sounding that was heard.
+
+    Attributes:
+        measurement: Its figures; `middle` counts from `at`.
+        at: The receiver's count at the start of the capture.
+        count: The device's count of the sounding's middle sample.
+        surprise_s: How much later it came than the radios' own counts suggested.
+    """
+
+    measurement: Measurement
+    at: int
+    count: int
+    surprise_s: float
+
+
+class Survey:
+    """Sounds devices in turn, several to a capture, so that a long lead is paid once.
+
+    Attributes:
+        clipped: Whether the ADC clipped during the last call of `sound`.
+    """
+
+    def __init__(self, crew: Crew, frequency_hz: float) -> None:
+        self._crew, self._cycles = crew, frequency_hz / crew.sample_rate_hz
+        self.clipped = False
+
+    def sound(self, devices: Sequence[int], *, wide: bool = False) -> dict[int, Contact]:
+        """Return the devices that were heard; `wide` distrusts the radios' stated uncertainty."""
+        crew, self.clipped = self._crew, False
+        loaded = [k for k in devices if crew.load(k, partial(sounding, k), Correction())]
+        if not loaded:
+            return {}
+        crew.poll(loaded)  # What went wrong before now does not bear on these soundings.
+        doubt_s = max(crew.stations[k].uncertainty_s for k in loaded) + crew.receiver.uncertainty_s
+        doubt = round((doubt_s + wide * _WIDE_DOUBT_S) * crew.sample_rate_hz) + _MIN_DOUBT_SAMPLES
+        size = max(_BATCH_VALUES // (crew.receiver.channels * _slot(doubt)), 1)
+        contacts: dict[int, Contact] = {}
+        for first in range(0, len(loaded), size):
+            before = len(crew.faults)
+            found = self._sound_batch(loaded[first : first + size], doubt)
+            slipped = crew.slipped(before)
+            if None in slipped:
+                return {}
+            contacts |= {k: contact for k, contact in found.items() if k not in slipped}
+        return contacts
+
+    def _sound_batch(self, devices: Sequence[int], doubt: int) -> dict[int, Contact]:
+        crew, guesses, delay = self._crew, {}, 0
+        if (now := crew.now()) is None:
+            return {}
+        for k in devices:
+            before, count = now, crew.attempt(k, crew.stations[k].now)
+            if (now := crew.now()) is None:
+                return {}
+            if count is not None:
+                guesses[k] = count - (before + now) // 2
+                delay = max(delay, (now - before + 1) // 2)
+        if not guesses:
+            return {}
+        doubt += delay
+        at, slot = now + crew.lead(guesses), _slot(doubt)
+        windows = {k: i * slot + QUIET + EDGE for i, k in enumerate(guesses)}
+        starts = {k: at + window + doubt + guesses[k] for k, window in windows.items()}
+        samples = crew.shoot(starts, at, slot * len(guesses))
+        # Soundings fill only part of the capture.
+        self.clipped |= clipped_fraction(samples) > 1e-3 * LENGTH / slot
+        capture, contacts = ArrayCapture(samples), {}
+        for k, window in windows.items():
+            found = Finder(samples[:, window : window + LENGTH + 2 * doubt]).find(k)
+            if found and abs(found[1]) / self._cycles * 1e6 < MAX_CLOCK_ERROR_PPM:
+                measurement = measure(capture, k, window + found[0], found[1], self._cycles)
+                late = measurement.middle - LENGTH / 2 - window - doubt
+                middle = starts[k] + LENGTH // 2
+                contacts[k] = Contact(measurement, at, middle, late / crew.sample_rate_hz)
+        return contacts
+
+
+def _slot(doubt: int) -> int:
+    return QUIET + EDGE + LENGTH + 2 * doubt
