@@ -1,0 +1,68 @@
+"""Blind federated edge learning (Amiri et al., arXiv 2010.10030)."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from fedcpu._mixing import mix, unmix
+from fedcpu._normalisation import restore, statistics
+from fedcpu._schemes.base import Estimate, Message, SharedScheme, SideInformation
+from fedcpu._schemes.frames import Frame, frames, power
+from radio._observation import Observation
+from radio._types import Complex, Real
+
+
+class Bfel(SharedScheme):
+    """Unquantised updates, two entries to a symbol, combined with the summed channel.
+
+    The receiver takes Σ_m (Σ_k h_mk)* y_m / (K M g), where g is the mean power gain. For
+    independent updates, the devices' cross terms leave an NMSE of K/M at any SNR.
+    """
+
+    common_scale = True
+
+    @property
+    def symbol_count(self) -> int:
+        return (self.plan.parameters + 1) // 2
+
+    def encode(self, update: Real, device: int, scale: float) -> Message:
+        values = restore(update, 0, 1 / (math.sqrt(2) * scale) if scale else 0)
+        if self.settings.mixing:
+            values = mix(values, self.plan.seed)
+        symbols = np.zeros(self.symbol_count, np.complex64)
+        symbols.view(np.float32)[: values.size] = values
+        return Message(symbols, *statistics(update))
+
+    def decode(self, observations: Iterable[Observation], side: SideInformation) -> Estimate:
+        symbols = np.zeros(self.symbol_count, np.complex64)
+        weights = np.zeros(self.plan.devices)
+        for frame in frames(observations, self.symbol_count):
+            combined, shares = combine(frame)
+            frame.place(combined, symbols)
+            weights += shares * frame.size / self.symbol_count
+        values = symbols.view(np.float32)[: self.plan.parameters]
+        if self.settings.mixing:
+            values = unmix(values, self.plan.seed)
+        return Estimate(restore(values, 0, math.sqrt(2) * _common_scale(side)), weights)
+
+
+def _common_scale(side: SideInformation) -> float:
+    return float(np.sqrt(np.mean(side.means**2 + side.deviations**2)))
+
+
+def combine(frame: Frame) -> tuple[Complex, Real]:
+    """Return the estimate of the devices' mean symbol, shape (T, D), and their shares in it (K,).
+
+    K g is the measured gain of the devices that are present: a radio has no other way to know it.
+    """
+    _, rows, width = frame.received.shape
+    gain = frame.present @ power(frame.channel).sum(axis=0).mean(axis=1)
+    factor = np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)[:, None]
+    combined = np.zeros((rows, width), np.complex64)
+    overlap = np.zeros(frame.phasors.shape, np.complex64)
+    for received, channel in zip(frame.received, frame.channel, strict=True):
+        beam = (frame.phasors @ channel).conj()
+        combined += beam * received
+        overlap += beam @ channel.T
+    return combined * factor, (overlap * frame.phasors * factor).real.mean(axis=0) / width
