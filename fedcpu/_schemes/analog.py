@@ -1,0 +1,52 @@
+"""FedCPU's equaliser with no lattice.
+
+Devices send their normalised, mixed updates as they are. Free of integers, the server aims
+Theorem 1 at a = σ · targets, which gives the linear MMSE estimate of the target mean.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fedcpu._equaliser import stretches
+from fedcpu._schemes.base import Estimate, Message, SharedScheme, SideInformation
+from fedcpu._schemes.codewords import finish, prepare
+from fedcpu._schemes.tally import Tally, shares, spread, unit_of
+from radio._observation import Observation
+from radio._types import Real
+
+
+class AnalogMmse(SharedScheme):
+    """One unquantised entry in each real symbol."""
+
+    weighted = True
+
+    @property
+    def symbol_count(self) -> int:
+        return self.plan.parameters
+
+    def encode(self, update: Real, device: int, scale: float) -> Message:
+        return prepare(update, self.settings, self.plan)
+
+    def decode(self, observations: Iterable[Observation], side: SideInformation) -> Estimate:
+        unit = unit_of(side)
+        deviations = side.deviations / unit
+        tally, combined = Tally(), np.zeros(self.symbol_count, np.float32)
+        for stretch in stretches(observations, self.symbol_count):
+            active = stretch.active
+            weights = shares(side.targets, active)
+            if not weights.any():
+                continue
+            goal = weights * deviations[active]
+            combined[stretch.start : stretch.stop], residual = stretch.equalise(goal)
+            tally.add(
+                stretch.stop - stretch.start,
+                weights=spread(weights, active),
+                gains=spread(goal - residual, active),
+                error=goal @ residual,
+                power=goal @ goal,
+            )
+        weights = tally.mean("weights")
+        aggregate = finish(combined, weights @ side.means, unit, self.settings, self.plan)
+        metrics = tally.predictions(deviations, tally.symbols / self.symbol_count)
+        return Estimate(aggregate, weights, metrics)

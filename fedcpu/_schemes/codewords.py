@@ -1,0 +1,63 @@
+"""The lattice transmitter, and the server's steps that undo it. docs/codewords.md states both."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from fedcpu._lattices import make_lattice
+from fedcpu._mixing import mix, unmix
+from fedcpu._normalisation import normalise, restore
+from fedcpu._schemes.base import Message, Plan
+from fedcpu._schemes.settings import SchemeSettings
+from radio._limits import MAX_DEVICES
+from radio._random import derive
+from radio._types import Real
+
+
+def prepare(update: Real, settings: SchemeSettings, plan: Plan) -> Message:
+    """Return the normalised and mixed update."""
+    values, mean, deviation = normalise(update)
+    return Message(mix(values, plan.seed) if settings.mixing else values, mean, deviation)
+
+
+def finish(values: Real, mean: float, scale: float, settings: SchemeSettings, plan: Plan) -> Real:
+    """Drop the padding of a combination of prepared updates, unmix it, and scale and shift it."""
+    values = values[: plan.parameters]
+    return restore(unmix(values, plan.seed) if settings.mixing else values, mean, scale)
+
+
+class Codebook:
+    """One round's lattice and dithers.
+
+    Attributes:
+        lattice: At the scale ρ.
+        count: The length of a codeword: s, rounded up to whole blocks.
+        gain: sqrt(1 + 2σq²). A symbol times this is a coordinate of a lattice point.
+    """
+
+    def __init__(self, settings: SchemeSettings, plan: Plan) -> None:
+        self._settings, self._plan = settings, plan
+        self.lattice = make_lattice(settings.lattice, settings.rho, settings.generator)
+        self.count = self.lattice.padded(plan.parameters)
+        self.gain = math.sqrt(1 + 2 * self.lattice.second_moment)
+
+    def encode(self, update: Real, device: int) -> Message:
+        """Return x = Q(w + d) / gain, where w is the prepared update and d the device's dither."""
+        plain = prepare(update, self._settings, self._plan)
+        symbols = self.lattice.quantise(plain.symbols, self._key(device), 1 / self.gain)
+        return Message(symbols, plain.mean, plain.deviation)
+
+    def dithers(self, weights: Real, start: int, stop: int) -> Real:
+        """Return a part of the devices' dithers, summed with `weights`, shape (K,)."""
+        devices = np.flatnonzero(weights)
+        keys = [self._key(int(k)) for k in devices]
+        return self.lattice.dither_sum(keys, weights[devices], stop - start, start)
+
+    def _key(self, device: int) -> int:
+        return _dither_key(self._plan.seed, device)
+
+
+@lru_cache(maxsize=MAX_DEVICES)
+def _dither_key(seed: int, device: int) -> int:
+    return derive(seed, "dither", device)

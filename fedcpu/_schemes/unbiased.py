@@ -1,0 +1,84 @@
+"""FedCPU's transmitter with phase hopping, and a receiver that gives each device its fair share.
+
+The MMSE estimate of tᵀx holds the symbols with the weights S t, where S = I − E differs from one
+resource element to the next. With K > 2M it has a null space, and on a fixed channel the same
+devices would be short-changed in every round. Phase hopping turns that null space from subcarrier
+to subcarrier, so the mean of S over a frame is invertible, and t can solve
+
+    mean(S) t = σ · targets.
+
+The mixing then hands that mean to every parameter. The combination is not an integer one, so the
+lattice decoder has no part.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fedcpu._equaliser import stretches
+from fedcpu._schemes.base import Estimate, Message, Plan, SharedScheme, SideInformation
+from fedcpu._schemes.codewords import Codebook, finish
+from fedcpu._schemes.settings import SchemeSettings
+from fedcpu._schemes.tally import Tally, shares, spread, unit_of
+from radio._observation import Observation
+from radio._types import Real
+
+
+def fair_coefficients(response: Real, goal: Real) -> Real:
+    """Solve `response @ t = goal`, or come as near as a singular response allows.
+
+    It is singular for K > 2M on a flat channel without hopping. Scaling by the diagonal tells
+    that apart from a device that is merely weak.
+    """
+    strength = np.diag(response)
+    scale = np.where(strength > 1e-12, 1 / np.sqrt(np.maximum(strength, 1e-12)), 0)
+    scaled = response * np.outer(scale, scale)
+    return scale * np.linalg.lstsq(scaled, scale * goal, rcond=1e-6)[0]
+
+
+class Unbiased(SharedScheme):
+    """An aggregate whose expectation is the target mean, on any channel that carries all."""
+
+    hops = True
+    weighted = True
+
+    def __init__(self, settings: SchemeSettings, plan: Plan) -> None:
+        super().__init__(settings, plan)
+        self._codebook = Codebook(settings, plan)
+
+    @property
+    def symbol_count(self) -> int:
+        return self._codebook.count
+
+    def encode(self, update: Real, device: int, scale: float) -> Message:
+        return self._codebook.encode(update, device)
+
+    def decode(self, observations: Iterable[Observation], side: SideInformation) -> Estimate:
+        unit, codebook = unit_of(side), self._codebook
+        deviations, moment = side.deviations / unit, codebook.lattice.second_moment
+        tally, combined = Tally(), np.zeros(self.symbol_count, np.float32)
+        for stretch in stretches(observations, self.symbol_count):
+            active, start, stop = stretch.active, stretch.start, stretch.stop
+            weights = shares(side.targets, active)
+            if not weights.any():
+                continue
+            goal = weights * deviations[active]
+            t = fair_coefficients(np.eye(len(goal)) - stretch.error_matrix(), goal)
+            values, residual = stretch.equalise(t * codebook.gain)
+            gains = t - residual / codebook.gain
+            combined[start:stop] = values - codebook.dithers(spread(gains, active), start, stop)
+            # tᵀS t is the output's power. What its mean gains leave over is interference and noise.
+            noise = codebook.gain**2 * (t - gains) @ gains + moment * gains @ gains
+            tally.add(
+                stop - start,
+                weights=spread(weights, active),
+                gains=spread(gains, active),
+                error=noise + (gains - goal) @ (gains - goal),
+                power=goal @ goal,
+            )
+        weights = tally.mean("weights")
+        # Through the mixing, lost symbols shrink every parameter alike, which is a bias too.
+        kept = tally.symbols / self.symbol_count
+        boost = 1 / kept if self.settings.mixing else 1.0
+        aggregate = finish(combined, weights @ side.means, unit * boost, self.settings, self.plan)
+        return Estimate(aggregate, weights, tally.predictions(deviations, kept * boost))
