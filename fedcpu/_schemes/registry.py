@@ -4,9 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from radio._errors import InputError
+from radio._settings import suggestion, usual_key
 
 if TYPE_CHECKING:
     from fedcpu._schemes.base import Scheme
+    from fedcpu._schemes.settings import SchemeSettings
 
 BUILT_IN = {
     "fedcpu": "fedcpu._schemes.published:FedCpu",
@@ -24,12 +26,25 @@ def checked_name(name: str) -> str:
     """Return a scheme's name in its usual spelling, importing nothing."""
     if ":" in name:
         return name
-    if name.strip().lower() not in BUILT_IN:
+    usual = usual_key(name).replace("_", "-")
+    if usual not in BUILT_IN:
+        near = suggestion(usual, list(BUILT_IN))
         raise InputError(
             f"unknown scheme {name!r}; choose from {', '.join(BUILT_IN)}, "
-            "or give package.module:Class"
+            "or give package.module:Class" + (f"; {near}" if near else "")
         )
-    return name.strip().lower()
+    return usual
+
+
+def advice(settings: "SchemeSettings", devices: int, antennas: int) -> str | None:
+    """Return a hint for a user whose scheme does not suit the numbers of devices and antennas."""
+    if settings.scheme != "fedcpu" or devices <= 2 * antennas:
+        return None
+    return (
+        f"With {devices} devices, more than twice the antennas ({antennas}), fedcpu cannot give "
+        "every device its weight, and on a fixed channel learning can stall. "
+        "Consider --scheme fedcpu-unbiased."
+    )
 
 
 def scheme_class(name: str) -> "type[Scheme]":

@@ -1,5 +1,6 @@
 """The settings that devices and server must share to agree on a scheme."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -43,6 +44,9 @@ class SchemeSettings(BaselineSettings):
             raise ValueError('generator: give it exactly when lattice = "custom"')
         if self.generator is not None:
             (a, b), (c, d) = self.generator
-            if abs(a * d - b * c) <= 1e-6 * (a * a + b * b + c * c + d * d):
+            size = math.hypot(a, b, c, d)
+            if not 1e-4 <= self.rho * size <= 1e4:
+                raise ValueError("generator: its norm, times rho, must be from 1e-4 to 1e4")
+            if abs(a * d - b * c) <= 1e-4 * size**2:  # Past this, float32 cannot resolve a cell.
                 raise ValueError("generator: its columns must be linearly independent")
         return self
