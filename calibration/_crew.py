@@ -14,6 +14,7 @@ from radio._types import Complex
 T = TypeVar("T")
 
 _SLACK_S = (0.005, 2.0)
+_SLACK_DECAY = 0.998
 
 
 class Crew:
@@ -76,6 +77,7 @@ class Crew:
         before = len(self.faults)
         for k, start in starts.items():
             self.attempt(k, self.stations[k].fire, start)
+        self.slack_s *= _SLACK_DECAY
         samples, faults = self.attempt(None, self.receiver.capture, at, count) or (None, [])
         self.faults += [(None, fault) for fault in faults]
         self.collect(starts)
@@ -83,8 +85,6 @@ class Crew:
             self.slack_s = min(
                 max(2 * self.slack_s, self.receiver.lead_s, _SLACK_S[0]), _SLACK_S[1]
             )
-        elif count:
-            self.slack_s *= 0.95
         return (
             np.zeros((self.receiver.channels, count), np.complex64) if samples is None else samples
         )

@@ -8,7 +8,7 @@ shows one line, at the carrier offset, or rejects it.
 import numpy as np
 from scipy import fft
 
-from calibration._sounding import LENGTH, sounding
+from calibration._sounding import EDGE, LENGTH, sounding
 from radio._types import Complex, Real
 
 _LAGS = (7, 17, 29, 43)
@@ -60,6 +60,8 @@ class Finder:
         if self._starts <= 0:
             return None
         reference = sounding(device)
+        # Each edge repeats the other end, and would match there a whole period away.
+        reference[: 2 * EDGE] = reference[-2 * EDGE :] = 0
         score = np.zeros(self._starts)
         for lag, spectrum, weights in zip(_LAGS, self._spectra, self._weights, strict=True):
             pattern = _differential(reference[None], lag)

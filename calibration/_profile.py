@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from calibration._correction import Correction, correct, corrected_length
 from calibration._levels import Levels
 from radio._errors import InputError
-from radio._files import read_json, write_json
+from radio._files import check_version, read_json, write_json
 from radio._limits import MAX_ANTENNAS, MAX_FRAME_DEVICES
 from radio._resample import REACH
 from radio._settings import Hertz, Section, validate
@@ -130,11 +130,7 @@ def read_versioned(path: Path, model: type[S], name: str, writer: str) -> S:
     values: Any = read_json(path)
     if not isinstance(values, dict) or values.get("format") != name:
         raise InputError(f"{path} is not a {name} file; `{writer}` writes one")
-    if values.get("version") != VERSION:
-        raise InputError(
-            f"{path} has format version {values.get('version')!r}, and this release reads "
-            f"version {VERSION}; a later version needs a later fedcpu"
-        )
+    check_version(values.get("version"), VERSION, path)
     return validate(model, values, str(path))
 
 

@@ -1,7 +1,135 @@
-"""Commands."""
+"""`fedcpu calibrate emit`, `solve` and `run`."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from radio._errors import InputError
+
+if TYPE_CHECKING:
+    from calibration._profile import Profile
+
+log = logging.getLogger(__name__)
+
+
+def emit(
+    devices: Annotated[int, typer.Option(metavar="K", help="How many devices.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the files.")],
+    sample_rate: Annotated[str, typer.Option(metavar="HZ", help="Of every radio.")] = "1e6",
+    frequency: Annotated[str, typer.Option(metavar="HZ", help="The carrier.")] = "915e6",
+    max_offset: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How early or late a device may start.")
+    ] = 0.05,
+) -> None:
+    """Write one sounding file for each device, to be started together, and sounding.json."""
+    from calibration import _plan
+    from radio._settings import validate
+
+    values = {"sample_rate_hz": sample_rate, "frequency_hz": frequency, "max_offset_s": max_offset}
+    plan = validate(_plan.Plan, values | {"devices": devices}, "calibrate emit")
+    _plan.emit(plan, out)
+    print(
+        f"Wrote {devices} soundings of {plan.length / plan.sample_rate_hz:.2f} s and "
+        f"{out / _plan.PLAN_NAME}. Start them together, record the whole, and run "
+        "`fedcpu calibrate solve`."
+    )
+
+
+def solve(
+    captures: Annotated[
+        list[Path],
+        typer.Argument(metavar="CAPTURE...", help="One recording, or one file for each channel."),
+    ],
+    sounding: Annotated[Path, typer.Option(metavar="FILE", help="The sounding.json of `emit`.")],
+    out: Annotated[Path, typer.Option(metavar="PROFILE.json", help="Where to save the profile.")],
+    format: Annotated[
+        str | None, typer.Option(metavar="TYPE", help="SigMF type of headerless files: ci16_le...")
+    ] = None,
+) -> None:
+    """Find each device's clock error and start offset in a capture of the soundings."""
+    from calibration import _plan, _solve
+    from radio._recordings import open_capture
+
+    _check_target(out)
+    plan = _plan.read_plan(sounding)
+    capture = open_capture(captures, format)
+    try:
+        profile = _solve.solve(capture, plan)
+    finally:
+        for note in capture.notes:
+            log.warning(note)
+    _finish(profile, out)
+
+
+def run(
+    config: Annotated[str, typer.Argument(help="A TOML file or a built-in name.")] = "demo",
+    backend: Annotated[str | None, typer.Option(metavar="NAME", help="sim or hardware.")] = None,
+    devices: Annotated[int | None, typer.Option(metavar="K", help="How many devices.")] = None,
+    antennas: Annotated[int | None, typer.Option(metavar="M", help="Receive channels.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="The simulator's seed.")] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as channel.snr_db=10."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="PROFILE.json", help="Where to save the profile.")
+    ] = None,
+) -> None:
+    """Set the levels of a bench, sound its devices and print a table."""
+    from calibration._aligner import Aligner
+    from fedcpu._backends import open_backend
+    from fedcpu._config import load_config, parse_assignments
+
+    flags = {"backend": backend, "devices": devices, "antennas": antennas, "seed": seed}
+    given = {key: value for key, value in flags.items() if value is not None}
+    settings = load_config(config, parse_assignments(assignments or ()) | given)
+    if out is not None:
+        _check_target(out)
+    if settings.backend == "matrix":
+        print("The matrix backend has no clocks or levels to calibrate; try --backend sim.")
+        if out is not None:
+            raise InputError(f"{out} was not written: the matrix backend has no profile")
+        return
+    with open_backend(settings) as bench:
+        profile = Aligner(bench).calibrate()
+    print(f"Backend {settings.backend}\n")
+    _finish(profile, out)
+
+
+def _check_target(out: Path) -> None:
+    """Refuse to replace anything but an earlier profile."""
+    from calibration._profile import read_profile
+
+    if out.exists():
+        try:
+            read_profile(out)
+        except InputError:
+            raise InputError(f"--out: {out} exists and is not a profile; name another") from None
+
+
+def _finish(profile: "Profile", out: Path | None) -> None:
+    from calibration._profile import write_profile
+    from calibration._table import table
+
+    print(table(profile), flush=True)
+    for advice in profile.advice:
+        log.warning(advice)
+    if out is not None:
+        replaced = out.exists()
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_profile(out, profile)
+        print(f"Wrote {out}" + (", in place of the earlier profile." if replaced else "."))
 
 
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
+    group = typer.Typer(
+        help="Measure clock errors, start offsets and levels.",
+        no_args_is_help=True,
+        rich_markup_mode=None,
+    )
+    for command in (emit, solve, run):
+        group.command()(command)
+    app.add_typer(group, name="calibrate")
