@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 from fedcpu._uplink_settings import UplinkSettings
 
-BUILT_IN_MODELS = ("small", "paper")
+BUILT_IN_MODELS = ("small", "paper", "dense")
 
 
 class RunSettings(UplinkSettings):
@@ -16,7 +16,7 @@ class RunSettings(UplinkSettings):
 
     rounds: int = Field(40, ge=1, le=10_000_000, description="Rounds of training.")
     model: str = Field(
-        "small", description="`small`, `paper`, or your own `package.module:function`."
+        "small", description="`small`, `paper`, `dense`, or your own `package.module:function`."
     )
     data: Path | None = Field(
         None, description="A folder of IDX files, or an .npz file. Unset: the 5,000 shipped digits."
@@ -50,7 +50,10 @@ class RunSettings(UplinkSettings):
         1, ge=1, description="Rounds between evaluations. The last round is always evaluated."
     )
     test_examples: int | None = Field(
-        None, ge=1, description="Evaluate on a fixed sample of this many examples. Unset: on all."
+        None,
+        ge=1,
+        description="Evaluate on a fixed sample of this many examples, except in the last round. "
+        "Unset: always on all.",
     )
     precision: Literal["float32", "bfloat16"] = Field(
         "float32", description="Arithmetic of local training. Weights are always float32."
