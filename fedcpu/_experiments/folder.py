@@ -12,8 +12,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from radio._errors import InputError
-from radio._files import read_json, read_text, write_json
+from radio._files import check_version, read_json, read_text, write_json
 from radio._settings import validate
 
 INDEX = "sweep.json"
@@ -87,10 +86,8 @@ def is_sweep(path: Path) -> bool:
 def read_sweep(out: Path) -> Sweep:
     """Return the sweep in a folder."""
     values = read_json(out / INDEX)
-    if isinstance(values, dict) and values.get("version", _VERSION) != _VERSION:
-        raise InputError(
-            f"{out / INDEX} has version {values['version']!r}; this fedcpu reads version {_VERSION}"
-        )
+    if isinstance(values, dict):
+        check_version(values.get("version"), _VERSION, out / INDEX)
     index = validate(_Index, values, str(out / INDEX))
     runs = (SweepRun(e.id, e.label, e.variant, e.seed, run_folder(out, e.id)) for e in index.runs)
     return Sweep(index.name, tuple(runs))
