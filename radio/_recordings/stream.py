@@ -85,7 +85,7 @@ class Stream:
     def _scaled(self, stored: Array) -> Array:
         wide = stored.dtype.itemsize > 4 or (self.centre and stored.dtype.itemsize > 2)
         with np.errstate(all="ignore"):
-            values = stored.astype(np.float64 if wide or self.gain > 2.0**100 else np.float32)
+            values: Array = stored.astype("f8" if wide or self.gain > 2.0**100 else "f4")
             if self.centre:
                 values -= self.centre
             if self.gain != 1:

@@ -1,0 +1,130 @@
+"""Figures of one run's devices: their channels, weights and clocks."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fedcpu._reporting import drawing
+from fedcpu._reporting.curves import device_series, known_mean
+from fedcpu._reporting.drawing import Plot
+from fedcpu._run_folder import Run
+from radio._types import Real
+
+_MAX_LINES = len(drawing.COLOURS)  # More devices than this are drawn as an image.
+_MAX_ANTENNAS = 4
+
+
+def _count(axes: Axes, which: str, label: str) -> None:
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axis.set_label_text(label)
+
+
+def _device_legend(figure: Figure, devices: int) -> None:
+    drawing.add_legend(figure, [(k, f"device {k}") for k in range(devices)])
+
+
+def _image(axes: Axes, table: Real, x: tuple[float, float], label: str, **options: object) -> None:
+    """Draw `table`, shape (K, n), with a row for each device."""
+    extent = (*x, -0.5, len(table) - 0.5)
+    fixed = {"aspect": "auto", "origin": "lower", "interpolation": "nearest", "extent": extent}
+    image = axes.imshow(table, **fixed | options)  # type: ignore[arg-type]
+    axes.figure.colorbar(image, ax=axes, label=label).outline.set_visible(False)  # type: ignore
+    axes.grid(False)
+    _count(axes, "y", "Device")
+
+
+def channel_plot(run: Run) -> Plot | None:
+    """Return the magnitude of the channel that the receiver used in the last round."""
+    response = run.snapshot.get("response")
+    if response is None or response.ndim != 3 or not response.size:
+        return None
+    power = np.abs(response).astype(float) ** 2
+    power[~np.isfinite(power) | (power == 0)] = np.nan  # A device that was not heard.
+    if np.isnan(power).all():
+        return None
+    power /= known_mean(power)
+    antennas, devices, tones = power.shape
+    hz = run.snapshot.get("subcarriers_hz")
+    unit, title = "Gain (dB)", "Channel responses"
+    caption = "Last round, relative to the mean gain of all paths. "
+    if hz is None or hz.shape != (tones,) or tones == 1:
+        figure, (axes,) = drawing.panels(1, 1, (5.6, 3.1))
+        _image(axes, 10 * np.log10(known_mean(power, 2)).T, (-0.5, antennas - 0.5), unit)
+        _count(axes, "x", "Antenna")
+        return Plot("channel", title, caption + "One gain for each device and antenna.", figure)
+    order = np.argsort(hz)
+    khz, power = hz[order] / 1e3, power[..., order]
+    if devices > _MAX_LINES:
+        figure, (axes,) = drawing.panels(1, 1, (5.6, 3.1))
+        _image(axes, 10 * np.log10(known_mean(power, 0)), (khz[0], khz[-1]), unit)
+        axes.set_xlabel("Offset from the carrier (kHz)")
+        return Plot("channel", title, caption + "Power is averaged over the antennas.", figure)
+    shown = min(antennas, _MAX_ANTENNAS)
+    rows, columns = (2, 2) if shown > 2 else (1, shown)
+    figure, grid = drawing.panels(rows, columns, (5.6, 2.4 + rows / 2), sharex=True, sharey=True)
+    for antenna, axes in enumerate(grid):
+        axes.set_visible(antenna < shown)
+        if antenna < shown:
+            axes.set_title(f"Antenna {antenna}", fontsize=9)
+            for k, gain in enumerate(power[antenna]):
+                axes.plot(khz, 10 * np.log10(gain), linewidth=1.1, **drawing.line_style(k))
+        if antenna % columns == 0:
+            axes.set_ylabel(unit)
+        if antenna >= len(grid) - columns:
+            axes.set_xlabel("Offset from the carrier (kHz)")
+    _device_legend(figure, devices)
+    if shown < antennas:
+        caption += f"The first {shown} of {antennas} antennas."
+    return Plot("channel", title, caption.strip(), figure)
+
+
+def weights_plot(run: Run) -> Plot | None:
+    """Return each device's share of the aggregate, on average and in each round."""
+    shares = 100 * device_series(run, "weights")
+    if np.isnan(shares).all():
+        return None
+    rounds, devices = shares.shape
+    figure, (mean, each) = drawing.panels(1, 2, (5.6, 3.1), sharey=True, width_ratios=(1, 2))
+    mean.barh(range(devices), known_mean(shares, 0), color=drawing.COLOURS[0], height=0.7)
+    mean.axvline(100 / devices, color=drawing.INK, linewidth=1, linestyle="--")
+    mean.set(xlabel="Mean share (%)", ylabel="Device")
+    mean.grid(False, axis="y")
+    spread = max(np.nanmax(np.abs(shares - 100 / devices)), 10 / devices)
+    limits = {"vmin": 100 / devices - spread, "vmax": 100 / devices + spread}
+    _image(each, shares.T, (0.5, rounds + 0.5), "Share (%)", cmap="RdBu", **limits)
+    each.set_ylabel("")
+    drawing.label_rounds(each)
+    caption = (
+        "The dashed line, and white, mark an equal share. A device that was not heard has none."
+    )
+    return Plot("weights", "Each device's weight", caption, figure)
+
+
+def clock_plot(run: Run) -> Plot | None:
+    """Return the clock error that each device corrects, and the carrier offset that is left."""
+    keys = {"clock_error_ppm": "Clock error (ppm)", "offset_hz": "Offset left (Hz)"}
+    tables = {label: device_series(run, key) for key, label in keys.items()}
+    tables = {label: table for label, table in tables.items() if not np.isnan(table).all()}
+    if not tables:
+        return None
+    rounds, devices = len(run.metrics), run.settings.devices
+    figure, column = drawing.panels(len(tables), 1, (5.6, 3.4), sharex=True)
+    for axes, (label, table) in zip(column, tables.items(), strict=True):
+        if devices > _MAX_LINES:
+            top = np.nanmax(np.abs(table)) or 1
+            _image(axes, table.T, (0.5, rounds + 0.5), label, cmap="RdBu", vmin=-top, vmax=top)
+            continue
+        axes.set_ylabel(label)
+        for k in range(devices):
+            drawing.draw_line(axes, np.arange(rounds) + 1, table[:, k], k)
+    figure.align_ylabels()
+    drawing.label_rounds(column[-1])
+    if devices <= _MAX_LINES:
+        _device_legend(figure, devices)
+    caption = (
+        "The error against the receiver's clock that each device corrects, and the carrier "
+        "offset that the receiver still measured."
+    )
+    return Plot("clocks", "Each device's clock", caption, figure)
