@@ -1,0 +1,83 @@
+"""Why a capture gave no frame."""
+
+from itertools import islice
+
+import numpy as np
+from scipy import fft
+
+from radio._capture import ArrayCapture, Capture
+from radio._errors import InputError, NoFrameError
+from radio._frame.demodulate import demodulate
+from radio._frame.detection import detect, own_pilots, power
+from radio._frame.layout import FFT_SIZE, SYMBOL, SYNC_SAMPLES, Layout
+from radio._frame.receive import receive
+from radio._frame.sync import candidates, sync_metric
+
+_SYNCS_TRIED = 4
+_CLEAR_SYNC = 0.4
+_WINDOW = 1 << 15
+_LAGS = slice(FFT_SIZE // 4, 32 * FFT_SIZE)
+
+
+def _swapped(capture: Capture, start: int, layout: Layout) -> bool:
+    window = capture.read(start - SYMBOL, start + layout.frame_samples + SYMBOL)
+    return next(receive(ArrayCapture(window.conj()), layout), None) is not None
+
+
+def _of_another_round(capture: Capture, start: int, layout: Layout) -> bool:
+    """Whether the pilots are in their places under other signs, which squaring removes."""
+    pilots = own_pilots(demodulate(capture, start, layout).pilots, layout, 0)
+    if detect(pilots, layout.groups).found:
+        return False
+    return detect(pilots**2, layout.groups).found
+
+
+def _symbol_length(capture: Capture) -> int | None:
+    """Return the lag at which the capture's loudest stretch repeats as a cyclic prefix does."""
+    stride = max(_WINDOW, capture.length // 64)
+    windows = (capture.read(at, at + _WINDOW) for at in range(0, capture.length, stride))
+    rows = (row.astype(np.complex128) for window in windows for row in window[:4])
+    loudest = max(rows, key=np.var, default=None)
+    if loudest is None or not loudest.var():
+        return None
+    repeat = np.abs(fft.ifft(power(fft.fft(loudest - loudest.mean(), 2 * _WINDOW))))
+    lag = _LAGS.start + int(repeat[_LAGS].argmax())
+    clear = repeat[lag] > max(0.04 * repeat[0], 8 * np.median(repeat[_LAGS]))
+    return lag if clear and repeat[lag] < 0.16 * repeat[0] else None
+
+
+def explain_silence(capture: Capture, layout: Layout) -> InputError | NoFrameError:
+    """Return the error for a capture in which `receive` found nothing."""
+    starts = list(islice(candidates(capture, -SYMBOL), _SYNCS_TRIED))
+    if any(_swapped(capture, start, layout) for start in starts):
+        return InputError(
+            "no frame found, because I and Q are swapped (the spectrum is mirrored); "
+            "swap them back, or conjugate the samples"
+        )
+    if any(_of_another_round(capture, start, layout) for start in starts):
+        return InputError(
+            "no frame found of this round: the capture holds another round's frames; "
+            "give the round.json that was written with them"
+        )
+    lag = _symbol_length(capture)
+    if lag is not None and abs(lag - FFT_SIZE) > 1:
+        return NoFrameError(
+            f"no frame found: the capture holds symbols of {lag} samples, not {FFT_SIZE}. If they "
+            f"are ours, its sample rate is wrong: {lag / FFT_SIZE:.3g} times the transmitters'"
+        )
+    windows = (capture.read(start, start + SYNC_SAMPLES) for start in starts)
+    if any(sync_metric(window)[0] > _CLEAR_SYNC for window in windows):
+        return NoFrameError(
+            "no frame found that can be used, though there are preambles. Either the clocks are "
+            "not corrected (calibrate, then encode with --profile), the round.json is another "
+            "round's, or the capture is truncated or damaged"
+        )
+    if capture.length < layout.frame_samples:
+        return NoFrameError(
+            f"no frame found: the capture's {capture.length} samples are fewer than one frame's "
+            f"{layout.frame_samples}; is it truncated?"
+        )
+    return NoFrameError(
+        "no frame found: the capture holds only noise or someone else's signal. "
+        "Check the frequency, the gains, the sample rate and the sample format"
+    )

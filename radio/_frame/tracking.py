@@ -1,0 +1,141 @@
+"""Each device's phase through a frame, the noise, and the symbols that cannot be trusted.
+
+The pilots of device k in slot u are `gain[k] * phase[k, u] * present[k, u]` plus noise, whose
+power is a factor per antenna times a factor per symbol. The unknowns are fitted in turn.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from radio._frame.detection import Detection, power
+from radio._frame.layout import Layout
+from radio._frame.recursions import likeliest_presence, smooth_phase
+from radio._types import Complex, Mask, Real
+
+_BLOCK_SLOTS = 8
+_SWITCH_PENALTY = 20.0
+_MAX_SLOT_EVIDENCE = 6.0  # So that one odd slot cannot switch a device off.
+_NOISE_FLOOR = 1e-6  # Of the pilots' power: single precision supports no more.
+_HOPELESS = 0.25  # A disturbance this strong, against the pilots, loses the symbol.
+_MAX_PASSES = 4
+
+
+@dataclass(frozen=True)
+class Track:
+    """A frame's S training and data symbols, as the pilots tell of them.
+
+    Attributes:
+        phasors: Shape (S, K); zero while a device is silent.
+        noise_power: Per subcarrier, shape (M,).
+        noise_scale: Shape (S,): 1, more under interference, infinite where lost.
+    """
+
+    phasors: Complex
+    noise_power: Real
+    noise_scale: Real
+
+
+def _unbroken(pilots: Complex, detection: Detection) -> Mask:
+    """Return the slots whose pilots still look like those before them, shape (U,).
+
+    Dropped samples turn each tone by a different angle. The phase tracker would take that for the
+    devices' own movement where each has a single tone, so it is looked for first.
+    """
+    slots = pilots.shape[-1]
+    weights = (detection.slot_weights / np.sqrt(detection.level)[:, None, None]).astype(np.float32)
+    edges = np.arange(0, slots - _BLOCK_SLOTS + 1, _BLOCK_SLOTS)
+    blocks = np.add.reduceat(pilots[detection.heard] * weights, edges, axis=-1)
+    blocks = blocks.reshape(len(blocks), -1, edges.size)
+    products = (blocks.conj().transpose(0, 2, 1) @ blocks).real
+    sizes = np.sqrt(np.einsum("kbb->kb", products))
+    likeness = products.sum(axis=0) / (sizes.T @ sizes + 1e-30)
+
+    share = float(np.median(detection.coherence[detection.heard]))
+    expected = _BLOCK_SLOTS * share / (_BLOCK_SLOTS * share + 1 - share)
+    spread = np.sqrt((1 - expected**2) / (2 * blocks[..., 0].size))
+    least = min(0.7, expected - 5 * spread)
+    good, last = np.ones(edges.size, np.bool_), 0
+    for block in range(1, edges.size):
+        good[block] = likeness[last, block] > least
+        last = block if good[block] else last
+    return good[np.minimum(np.arange(slots) // _BLOCK_SLOTS, edges.size - 1)]
+
+
+def _per_symbol(values: Real, layout: Layout) -> Real:
+    """Average values of shape (K, U) over the devices whose turn each symbol is: shape (S,)."""
+    means = [values[group :: layout.groups].mean(axis=0) for group in range(layout.groups)]
+    return np.stack(means, axis=1).reshape(-1)
+
+
+def _noise(
+    residual: Real, noise: Real, signal: float, usable: Mask, layout: Layout
+) -> tuple[Real, Real]:
+    """Return the noise per antenna and its scale per symbol.
+
+    Args:
+        residual: The power that the fit leaves, shape (K, M, tones, U).
+        noise: The last estimate per antenna.
+        signal: The pilots' mean power over that noise.
+        usable: The symbols that are not yet known to be lost, shape (S,).
+        layout: The burst's layout.
+    """
+    devices, antennas, tones, slots = residual.shape
+    whitening = np.repeat(1 / (noise * antennas * tones), tones).astype(np.float32)
+    excess = _per_symbol(whitening @ residual.reshape(devices, -1, slots), layout)
+    # Distortion is common to the antennas, so only the tones count as independent.
+    count = layout.pilot_carriers.size
+    ordinary = np.sort(excess[usable])[int(0.3 * usable.sum())] + _NOISE_FLOOR * signal
+    quiet = usable & (excess <= 1.3 * ordinary * (1 + 4 / np.sqrt(count) + 8 / count))
+    scale = np.where(quiet, 1.0, excess / (excess[quiet].mean() + _NOISE_FLOOR * signal + 1e-30))
+    scale[~usable | (~quiet & (excess > _HOPELESS * signal))] = np.inf
+
+    counted = quiet[layout.device_symbols].astype(np.float32)
+    counted /= np.maximum(counted.sum(axis=1, keepdims=True), 1)
+    per_tone = (residual @ counted[:, None, :, None]).transpose(1, 0, 2, 3).reshape(antennas, -1)
+    typical = np.sort(per_tone, axis=1)[:, per_tone.shape[1] // 2, None]
+    return np.minimum(per_tone, 4 * typical).mean(axis=1), scale  # A spur may sit on one tone.
+
+
+def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
+    """Follow the heard devices through their pilots, shape (K, M, tones, U)."""
+    devices, antennas, tones, slots = pilots.shape
+    ramp = np.exp(-1j * detection.turn[:, None] * np.arange(slots)).astype(np.complex64)
+    pilots = pilots * ramp[:, None, None, :]
+    rows = pilots.reshape(devices, -1, slots)
+    unbroken = _unbroken(pilots, detection)
+    usable = np.repeat(unbroken, layout.groups)
+
+    noise = detection.level
+    weights = np.tile(unbroken * detection.slot_weights, (devices, 1))
+    present = np.repeat(detection.heard[:, None], slots, axis=1)
+    phase = np.ones((devices, slots), np.complex64)
+
+    def fitted_gain() -> Complex:
+        share = weights * present
+        share /= share.sum(axis=1, keepdims=True) + 1e-30
+        return rows @ (phase.conj() * share.astype(np.float32))[:, :, None]
+
+    gain = fitted_gain()
+    for attempt in range(_MAX_PASSES):
+        whitened = gain.conj().transpose(0, 2, 1) / np.repeat(noise, tones).astype(np.float32)
+        matched, strength = (whitened @ rows)[:, 0], (whitened @ gain)[:, 0].real
+        phase = smooth_phase(matched * weights * present)
+        evidence = weights * (2 * (matched * phase.conj()).real - strength)
+        evidence = np.clip(evidence, -_MAX_SLOT_EVIDENCE, _MAX_SLOT_EVIDENCE)
+        before = present
+        present = likeliest_presence(evidence, _SWITCH_PENALTY) & detection.heard[:, None]
+        gain = fitted_gain()
+        residual = power(rows - gain * (phase * present)[:, None, :]).reshape(pilots.shape)
+        signal = float(strength.mean()) / (antennas * tones)
+        noise, scale = _noise(residual, noise, signal, usable, layout)
+        noise = noise + _NOISE_FLOOR * detection.level
+        weights = 1 / scale[layout.device_symbols]
+        if attempt and np.array_equal(before, present):
+            break
+
+    since = np.arange(layout.body_symbols) - layout.device_symbols[:, :1]
+    turning = np.exp(1j * detection.turn[:, None] * since / layout.groups).astype(np.complex64)
+    phasors = np.repeat(phase * present, layout.groups, axis=1) * turning
+    scale[~phasors.any(axis=0)] = np.inf
+    return Track(np.ascontiguousarray(phasors.T), noise, scale)
