@@ -17,8 +17,12 @@ class UplinkSettings(SchemeSettings, BenchSettings):
     backend: Literal["sim", "matrix", "hardware"] = Field(
         "sim", description="Simulated waveforms, the paper's matrix model, or real radios."
     )
-    devices: int = Field(5, ge=1, le=MAX_DEVICES, description="K.")
-    antennas: int = Field(4, ge=1, le=MAX_ANTENNAS, description="M.")
+    devices: int = Field(
+        5, ge=1, le=MAX_DEVICES, description="K. A bench file sets it by its radios."
+    )
+    antennas: int = Field(
+        4, ge=1, le=MAX_ANTENNAS, description="M. A bench file sets it by its receiver."
+    )
     seed: int = Field(0, ge=0, lt=2**63, description="Every random choice follows from it.")
     channel: ChannelSettings = ChannelSettings()
     profile: Path | None = Field(
@@ -30,6 +34,22 @@ class UplinkSettings(SchemeSettings, BenchSettings):
     max_lost_fraction: float = Field(
         0.25, ge=0, le=1, description="A round that loses more of its symbols counts as damaged."
     )
+
+    @model_validator(mode="after")
+    def _sizes_follow_the_radios(self) -> Self:
+        if self.backend == "hardware" and not (self.transmitters and self.receiver):
+            raise ValueError(
+                "backend: hardware needs a bench file with [[transmitters]] and a [receiver]; "
+                "see hardware.md, or try `fedcpu virtual-bench`"
+            )
+        for key, count in (("devices", self.device_count), ("antennas", self.antenna_count)):
+            if count is None or count == getattr(self, key):
+                continue
+            if key not in self.model_fields_set:
+                object.__setattr__(self, key, count)
+            elif self.backend == "hardware":
+                raise ValueError(f"{key}: is {getattr(self, key)}, but the bench has {count}")
+        return self
 
     @model_validator(mode="after")
     def _devices_fit_a_frame(self) -> Self:

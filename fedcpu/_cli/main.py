@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from fedcpu._cli import bench, calibrate, experiments, files, train
+from fedcpu._cli import bench, calibrate, experiments, files, report, train
 from radio._errors import InputError, RunError
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _commands in (train, files, calibrate, bench, experiments):
+for _commands in (train, files, calibrate, bench, experiments, report):
     _commands.register(app)
 
 

@@ -1,0 +1,1 @@
+"""The link seam: symbols in, observations out."""

@@ -1,0 +1,93 @@
+"""What every link provides, and what it measures."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fedcpu._fleet import Fleet
+from fedcpu._round import Round
+from radio._frame.layout import FFT_SIZE
+from radio._frame.summary import LinkSummary
+from radio._observation import Observation
+from radio._types import Array, Complex
+
+
+class Figures:
+    """What a link saw of one attempt at a round. Per-device arrays hold NaN where unknown.
+
+    Attributes:
+        captures: The attempt's samples, if a list is put here to receive them.
+    """
+
+    def __init__(self, devices: int) -> None:
+        self.airtime_s = self.energy = 0.0
+        self.clipped_fraction: float | None = None
+        self.snr_db, self.delay_samples, self.offset_hz, self.clock_error_ppm = np.full(
+            (4, devices), np.nan
+        )
+        self.events: list[str] = []
+        self.snapshot: dict[str, Array] = {}
+        self.captures: list[Complex] | None = None
+        self._lost: list[float] = []
+
+    @property
+    def lost_fraction(self) -> float:
+        """The share of symbols left out, in the bursts that were found at all."""
+        return float(np.mean(self._lost)) if self._lost else 0.0
+
+    def add_burst(self, summary: LinkSummary, only: int | None, sample_rate_hz: float) -> list[str]:
+        """Take in a received burst, shared or of `only` one device; return its findings."""
+        prefix = "" if only is None else f"device {only}'s turn: "
+        found = [prefix + note for note in summary.findings()]
+        self.events += found
+        if summary.response is None:
+            return found
+        who = slice(None) if only is None else slice(only, only + 1)
+        arrivals = summary.arrival_samples
+        self.delay_samples[who] = arrivals - np.nanmedian(arrivals)
+        self.offset_hz[who] = summary.offset_cycles * sample_rate_hz
+        self.snr_db[who] = summary.snr_db
+        self.clipped_fraction = max(self.clipped_fraction or 0.0, summary.clipped_fraction)
+        self._lost.append(summary.lost_fraction)
+        if only is None:
+            frequencies = summary.layout.data_carriers * sample_rate_hz / FFT_SIZE
+            self.snapshot = {"response": summary.response, "subcarriers_hz": frequencies}
+        return found
+
+
+def symbol_power(fleet: Fleet, device: int) -> float:
+    """Return the mean power of a device's symbols, or its nominal 1 where they stay private."""
+    symbols = (fleet.symbols() or {}).get(device)
+    return 1.0 if symbols is None else float(np.vdot(symbols, symbols).real) / symbols.size
+
+
+class Link(ABC):
+    """Carries the devices' symbols to the server.
+
+    Attributes:
+        repeatable: Whether sending a round again can turn out otherwise.
+    """
+
+    repeatable = False
+
+    @abstractmethod
+    def begin_round(self, index: int) -> None:
+        """Mark a new round."""
+
+    @abstractmethod
+    def carry(
+        self, round_: Round, fleet: Fleet, senders: Sequence[int], figures: Figures
+    ) -> Iterator[Observation]:
+        """Send one burst of these devices. `figures` is complete once all has been yielded."""
+
+    def state(self) -> dict[str, Any]:
+        """Return the JSON that `restore` needs."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Return to the moment at which `state` was taken."""
+
+    def close(self) -> None:  # noqa: B027
+        """Mute and release any radios."""

@@ -1,0 +1,38 @@
+"""The paper's Y = HX + Z as a link. A symbol takes one sample, and there is no overhead."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fedcpu._fleet import Fleet
+from fedcpu._links.base import Figures, Link, symbol_power
+from fedcpu._matrix import draw_channel, observe
+from fedcpu._round import Round
+from fedcpu._uplink_settings import UplinkSettings
+from radio._observation import Observation
+
+
+class MatrixLink(Link):
+    """A flat channel that the receiver knows."""
+
+    def __init__(self, settings: UplinkSettings) -> None:
+        self._settings = settings
+        self._index = 0
+
+    def begin_round(self, index: int) -> None:
+        self._index = index
+
+    def carry(
+        self, round_: Round, fleet: Fleet, senders: Sequence[int], figures: Figures
+    ) -> Iterator[Observation]:
+        settings, symbols, senders = self._settings, fleet.symbols(), list(senders)
+        assert symbols is not None
+        air = settings.channel, settings.antennas, settings.devices, settings.seed, self._index
+        channel = draw_channel(*air)
+        duration_s = symbols[senders[0]].size / settings.sample_rate_hz
+        figures.airtime_s += duration_s
+        figures.energy += duration_s * sum(symbol_power(fleet, k) for k in senders)
+        gains = np.mean(np.abs(channel[:, senders]) ** 2, axis=0)
+        figures.snr_db[senders] = settings.channel.received_snr_db + 10 * np.log10(gains)
+        figures.snapshot = {"response": channel[:, :, None], "subcarriers_hz": np.zeros(1)}
+        return observe(*air, symbols, round_.hop_seed, senders[0] if round_.in_turn else None)

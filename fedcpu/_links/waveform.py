@@ -1,0 +1,90 @@
+"""The link through I/Q frames, on simulated or real radios."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from calibration._aligner import Aligner
+from calibration._profile import read_profile
+from calibration._station import Station
+from fedcpu._fleet import Fleet
+from fedcpu._links.base import Figures, Link, symbol_power
+from fedcpu._round import Round
+from fedcpu._uplink_settings import UplinkSettings
+from radio._capture import ArrayCapture
+from radio._frame.receive import receive
+from radio._frame.summary import LinkSummary
+from radio._interface import Bench
+from radio._observation import Observation
+
+log = logging.getLogger(__name__)
+
+
+class WaveformLink(Link):
+    """Aligns the bursts, captures their sum, and gives the frame receiver nothing but samples.
+
+    Args:
+        settings: They may name a saved profile.
+        open_bench: Opens the radios, which this link then owns.
+        stations: Gives stand-ins for the bench's transmitters, such as those on other hosts.
+    """
+
+    repeatable = True
+
+    def __init__(
+        self,
+        settings: UplinkSettings,
+        open_bench: Callable[[UplinkSettings], Bench],
+        stations: Callable[[Bench], Sequence[Station]] | None = None,
+    ) -> None:
+        profile = read_profile(settings.profile) if settings.profile else None
+        self.bench = open_bench(settings)
+        try:
+            self._aligner = Aligner(self.bench, profile, stations(self.bench) if stations else None)
+        except BaseException:
+            self.bench.close()
+            raise
+
+    def begin_round(self, index: int) -> None:
+        self.bench.begin_round(index)
+
+    def carry(
+        self, round_: Round, fleet: Fleet, senders: Sequence[int], figures: Figures
+    ) -> Iterator[Observation]:
+        layout, rate_hz = round_.layout(senders[0]), self.bench.sample_rate_hz
+        sources = {k: fleet.source(round_, k) for k in senders}
+        exchange = self._aligner.exchange(sources, layout.samples)
+        figures.airtime_s += layout.samples / rate_hz
+        figures.energy += (
+            sum(layout.energy(symbol_power(fleet, k)) for k in exchange.sent) / rate_hz
+        )
+        if figures.captures is not None:
+            figures.captures.append(exchange.samples)
+
+        capture = ArrayCapture(exchange.samples)
+        summary = LinkSummary(layout, capture.length, exchange.clipped_fraction)
+        yield from summary.observe(receive(capture, layout))
+
+        only = senders[0] if round_.in_turn else None
+        for finding in figures.add_burst(summary, only, rate_hz):
+            log.warning(finding)
+        arrivals, offsets = np.full((2, round_.plan.devices), np.nan)
+        who = slice(None) if only is None else slice(only, only + 1)
+        arrivals[who], offsets[who] = summary.arrival_samples, summary.offset_cycles * rate_hz
+        self._aligner.refresh(exchange, arrivals, offsets)
+        figures.events += exchange.events
+        figures.clock_error_ppm = self._aligner.clock_error_ppm
+
+    def state(self) -> dict[str, Any]:
+        bench = self.bench.state()
+        return {} if bench is None else {"bench": bench, "aligner": self._aligner.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if state:
+            self.bench.restore(state["bench"])
+            self._aligner.restore(state["aligner"])
+
+    def close(self) -> None:
+        self.bench.close()
