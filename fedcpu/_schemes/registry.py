@@ -1,5 +1,7 @@
 """Schemes by name. They are imported on first use."""
 
+import inspect
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -52,12 +54,19 @@ def scheme_class(name: str) -> "type[Scheme]":
     from fedcpu._schemes.base import OrthogonalScheme, SharedScheme, WiredScheme
 
     module, _, attribute = BUILT_IN.get(name, name).partition(":")
+    if module.partition(".")[0] in sys.stdlib_module_names:
+        raise InputError(f"scheme: {module} belongs to Python itself; name a module of your own")
     try:
         found = getattr(import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError) as error:
+    except Exception as error:  # A user's module may fail in any way.
         raise InputError(f"scheme: cannot import {name!r}: {error}") from error
     if not (
         isinstance(found, type) and issubclass(found, SharedScheme | OrthogonalScheme | WiredScheme)
     ):
-        raise InputError(f"scheme: {name!r} is not a subclass of fedcpu.SharedScheme")
+        raise InputError(
+            f"scheme: {name!r} is not a subclass of fedcpu.SharedScheme, OrthogonalScheme "
+            "or WiredScheme"
+        )
+    if inspect.isabstract(found):
+        raise InputError(f"scheme: {name!r} lacks {', '.join(sorted(found.__abstractmethods__))}")
     return found

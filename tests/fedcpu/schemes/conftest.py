@@ -1,0 +1,133 @@
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytest
+
+from fedcpu._matrix import observe
+from fedcpu._schemes.base import Plan, SideInformation, WiredScheme
+from fedcpu._schemes.registry import scheme_class
+from fedcpu._schemes.settings import SchemeSettings
+from radio._observation import Observation
+from radio._sim.settings import ChannelSettings
+
+
+class Links:
+    """Channels to send symbols through. Each maps {device: symbols} to observations."""
+
+    @staticmethod
+    def normal(rng, *shape):
+        return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+    @staticmethod
+    def matrix(antennas, devices, snr_db, hop_seed=None, round_index=0, **channel):
+        settings = ChannelSettings(snr_db=snr_db, **channel)
+        return lambda sent: observe(settings, antennas, devices, 3, round_index, sent, hop_seed)
+
+    @classmethod
+    def written_out(cls, channel, noise_power, rows=23, moving=True, change=None):
+        """The signal model of `Observation`, literally.
+
+        `change(number, phasors, noise_scale, heard)` may alter a frame, or lose it by returning
+        True. Lost symbols arrive as NaN.
+        """
+        antennas, devices, width = channel.shape
+        noise_power = np.broadcast_to(noise_power, antennas)
+
+        def link(symbols):
+            rng, size = np.random.default_rng(1), rows * width
+            count = len(next(iter(symbols.values())))
+            for number, start in enumerate(range(0, count, size)):
+                sent = np.zeros((devices, size))
+                for k, row in symbols.items():
+                    sent[k, : count - start] = row[start : start + size]
+                phasors = np.exp(2j * np.pi * moving * rng.random((rows, devices)))
+                scale, heard = np.ones(rows), np.isin(range(devices), list(symbols))
+                if change and change(number, phasors, scale, heard):
+                    continue
+                seen = channel * heard[:, None]
+                received = np.einsum(
+                    "mkd,tk,ktd->mtd", seen, phasors, sent.reshape(-1, rows, width)
+                )
+                power = np.outer(noise_power, np.where(np.isinf(scale), np.nan, scale))
+                received += np.sqrt(power)[:, :, None] * cls.normal(rng, *received.shape)
+                yield Observation(
+                    start,
+                    received.astype(np.complex64),
+                    seen.astype(np.complex64),
+                    phasors.astype(np.complex64) if moving else None,
+                    noise_power,
+                    scale,
+                    heard,
+                )
+
+        return link
+
+    @classmethod
+    def fading(cls, antennas, devices, snr_db, **options):
+        """A channel that differs on each of 31 subcarriers, so that blocks straddle frames."""
+        channel = cls.normal(np.random.default_rng(2), antennas, devices, 31)
+        return cls.written_out(channel, 10 ** (-snr_db / 10), **options)
+
+
+@dataclass
+class Outcome:
+    aggregate: np.ndarray
+    weights: np.ndarray
+    metrics: dict[str, Any]
+    symbols: dict[int, np.ndarray]
+    updates: np.ndarray
+
+    def nmse_db(self, weights=None):
+        truth = np.average(self.updates, axis=0, weights=weights)
+        return 10 * np.log10(np.sum((self.aggregate - truth) ** 2) / np.sum(truth**2))
+
+    def regressed_shares(self):
+        centred = self.updates - self.updates.mean(axis=1, keepdims=True)
+        return np.linalg.lstsq(centred.T, self.aggregate, rcond=None)[0]
+
+
+@pytest.fixture
+def links():
+    return Links
+
+
+@pytest.fixture
+def run_round():
+    """Encode, send and decode. The devices and the server each build their own scheme."""
+
+    def run(updates, link, targets=None, silent=(), **settings):
+        updates = np.asarray(updates, np.float32)
+        devices, parameters = updates.shape
+        chosen = SchemeSettings(**settings)
+        device, server = (
+            scheme_class(chosen.scheme)(chosen, Plan(11, devices, parameters)) for _ in range(2)
+        )
+        messages = [device.encode(update, k, np.nan) for k, update in enumerate(updates)]
+        symbols = {k: message.symbols for k, message in enumerate(messages) if k not in silent}
+        side = SideInformation(
+            np.array([message.mean for message in messages]),
+            np.array([message.deviation for message in messages]),
+            np.full(devices, 1 / devices) if targets is None else np.array(targets),
+        )
+        estimate = server.decode(
+            symbols if isinstance(server, WiredScheme) else link(symbols), side
+        )
+        assert estimate.aggregate.shape == (parameters,) and estimate.aggregate.dtype == np.float32
+        metrics = estimate.metrics | server.score(estimate, symbols)
+        return Outcome(
+            estimate.aggregate, estimate.weights, metrics, symbols, updates.astype(np.float64)
+        )
+
+    return run
+
+
+@pytest.fixture
+def gaussian():
+    """Independent updates of the given deviations and means."""
+
+    def draw(deviations, parameters, means=0.0):
+        values = np.random.default_rng(4).normal(size=(len(deviations), parameters))
+        return values * np.reshape(deviations, (-1, 1)) + np.reshape(means, (-1, 1))
+
+    return draw

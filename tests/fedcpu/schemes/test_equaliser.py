@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from fedcpu._equaliser import equalise, stretches
+
+
+def reference(frame, a):
+    """Theorem 1 on each resource element, by SVD: the estimates, and the mean error matrix."""
+    _, rows, width = frame.received.shape
+    estimates, errors = np.zeros((rows, width)), []
+    for t, d in np.ndindex(rows, width):
+        if np.isinf(frame.noise_scale[t]):
+            continue
+        weight = np.sqrt(2 / (frame.noise_power * frame.noise_scale[t]))
+        turns = 1 if frame.phasors is None else frame.phasors[t].astype(complex)
+        h, y = weight[:, None] * frame.channel[:, :, d] * turns, weight * frame.received[:, t, d]
+        left, values, right = np.linalg.svd(np.vstack([h.real, h.imag]), full_matrices=False)
+        estimates[t, d] = (right @ a * values / (1 + values**2)) @ (np.r_[y.real, y.imag] @ left)
+        errors.append(np.eye(len(a)) - right.T * (values**2 / (1 + values**2)) @ right)
+    return estimates, np.mean(errors, axis=0)
+
+
+def one_frame(links, antennas, devices, snr_db, width=19, dead=None, **options):
+    rng = np.random.default_rng(0)
+    channel = links.normal(rng, antennas, devices, width)
+    if dead is not None:
+        channel[dead] = 0
+    noise = 10 ** (-snr_db / 10) * rng.uniform(0.3, 3, antennas)
+    symbols = dict(enumerate(rng.normal(size=(devices, 7 * width))))
+    (frame,) = links.written_out(channel, noise, rows=7, **options)(symbols)
+    return frame, rng.integers(1, 5, devices).astype(float)
+
+
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("snr_db", [-10, 20, 90])
+@pytest.mark.parametrize(
+    ("antennas", "devices", "width"),
+    [(1, 1, 1), (4, 4, 19), (2, 4, 16), (2, 5, 33), (2, 30, 5), (12, 11, 3)],
+)
+def test_the_equaliser_is_theorem_1(links, antennas, devices, width, snr_db, moving):
+    frame, a = one_frame(links, antennas, devices, snr_db, width, moving=moving)
+    estimates, error = reference(frame, a)
+    np.testing.assert_allclose(equalise(frame, a), estimates, atol=2e-5 * np.abs(estimates).max())
+    (stretch,) = stretches([frame], frame.size)
+    tolerance = 1e-5 * np.abs(error).max() + 1e-14
+    np.testing.assert_allclose(stretch.error_matrix(), error, atol=tolerance)
+    np.testing.assert_allclose(stretch.equalise(a)[1], error @ a, atol=10 * tolerance)
+
+
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("devices", [3, 5, 9])
+def test_bad_symbols_a_dead_antenna_and_a_stopping_device_are_allowed_for(links, devices, moving):
+    def damage(number, phasors, noise_scale, heard):
+        noise_scale[1], noise_scale[3] = 50, np.inf
+        heard[0] = False
+        if moving:
+            phasors[5:, 2] = 0
+
+    frame, a = one_frame(links, 3, devices, 60, dead=1, moving=moving, change=damage)
+    np.testing.assert_allclose(equalise(frame, a), reference(frame, a)[0], atol=1e-3)
+    cuts = [(s.start // 19, s.stop // 19, s.active.sum()) for s in stretches([frame], frame.size)]
+    tail = [(4, 5, devices - 1), (5, 7, devices - 2)] if moving else [(4, 7, devices - 1)]
+    assert cuts == [(0, 3, devices - 1), *tail]
+
+
+@pytest.mark.parametrize("moving", [False, True])
+def test_a_noiseless_singular_channel_stays_finite(links, moving):
+    symbols = dict(enumerate(np.random.default_rng(0).normal(size=(3, 50))))
+    link = links.written_out(np.ones((4, 3, 5)), 1e-40, rows=10, moving=moving)
+    (frame,) = link(symbols)
+    estimate = equalise(frame, np.ones(3)).ravel()
+    assert np.isfinite(estimate).all()
+    if not moving:
+        np.testing.assert_allclose(estimate, sum(symbols.values()), atol=0.01)
+
+
+def test_a_sampled_error_matrix_is_near_the_whole_one(links):
+    symbols = dict(enumerate(np.zeros((6, 31 * 200))))
+    (stretch,) = stretches(links.fading(2, 6, 10, rows=200)(symbols), 31 * 200)
+    np.testing.assert_allclose(stretch.error_matrix(12), stretch.error_matrix(), atol=0.04)
