@@ -16,6 +16,7 @@ from fedcpu._experiments.folder import RESULTS, SweepRun, is_sweep, read_sweep, 
 from fedcpu._experiments.grid import Grid
 from fedcpu._experiments.table import read_result, write_results
 from fedcpu._experiments.task import Outcome, carry_out
+from fedcpu._run_folder import read_run
 from radio._errors import InputError, RunError
 from radio._files import atomic_write
 
@@ -46,6 +47,12 @@ def run_sweep(grid: Grid, out: Path, cluster: ClusterSettings, workers: int | No
         # Seed by seed, so that a sweep that is cut short still compares like with like.
         runs = {run.id: run for run in sorted(grid.sweep.runs, key=lambda run: run.seed)}
         due = {run_id: run for run_id, run in runs.items() if not read_result(run).settled}
+        for run_id in runs.keys() - due.keys():
+            # An id leaves the defaults out, and another release may have had other defaults.
+            if read_run(runs[run_id].folder).settings != grid.settings[run_id]:
+                raise InputError(
+                    f"{runs[run_id].folder} was run with other settings; move it, or change --out"
+                )
         log.info("%d runs: %d done, %d to do", len(runs), len(runs) - len(due), len(due))
         failed, written = 0, time.monotonic()
         try:
