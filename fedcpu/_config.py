@@ -12,13 +12,16 @@ from radio._errors import InputError
 from radio._files import check_version, read_text
 from radio._settings import suggestion, tidy, usual_key, validate
 
-__all__ = ["RunSettings", "config_text", "load_config", "parse_assignments", "read_toml"]
-
 VERSION = 1
 BUILT_IN = ("demo", "paper", "static-2rx")
 
-# Two ways to say one thing: a layer that gives either displaces the other from the layers below.
-_RIVALS = {"snr_db": "transmit_snr", "transmit_snr": "snr_db"}
+# Two ways to say one thing: a layer that gives the first displaces the second from those below.
+_RIVALS = {
+    "snr_db": "transmit_snr",
+    "transmit_snr": "snr_db",
+    "transmitters": "devices",
+    "receiver": "antennas",
+}
 
 
 def load_config(
@@ -31,13 +34,18 @@ def load_config(
         overrides: Values that take the place of the file's. Keys may be dotted
             ("channel.snr_db"), paths are relative to the working folder, and None is ignored.
     """
-    values = _read_layers(config)
-    for key, value in (overrides or {}).items():
+    values = apply_overrides(_read_layers(config), overrides or {})
+    return validate(RunSettings, values, str(config))
+
+
+def apply_overrides(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return unchecked `values` with `overrides` on top, as `load_config` describes them."""
+    for key, value in overrides.items():
         if value is not None:
             for part in reversed(key.split(".")):
                 value = {part: value}
             values = _merge(values, tidy(RunSettings, value, Path.cwd()))
-    return validate(RunSettings, values, str(config))
+    return dict(values)
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from fedcpu._learning.fleet import Fleet, check_converging
 from fedcpu._learning.journal import Checkpoint, Journal, open_journal
 from fedcpu._learning.learner import Learner
 from fedcpu._learning.splits import split_indices
+from fedcpu._offline.recording import check_recordable
 from fedcpu._report import Report, strict_json
 from fedcpu._run_folder import DivergedError
 from fedcpu._run_settings import RunSettings
-from fedcpu._schemes.base import WiredScheme
 from fedcpu._schemes.registry import scheme_class
 from radio._errors import InputError, RunError
 from radio._files import atomic_write
@@ -166,15 +166,13 @@ def _row(
 
 
 def _check_combination(settings: RunSettings) -> None:
-    scheme = scheme_class(settings.scheme)
-    if settings.weighting == "size" and not scheme.weighted:
+    weighted = scheme_class(settings.scheme).weighted
+    if settings.weighting == "size" and not weighted:
         raise InputError(
             f'weighting: {settings.scheme} takes no weights; use "equal", or fedcpu-unbiased'
         )
-    if settings.record and (settings.backend == "matrix" or issubclass(scheme, WiredScheme)):
-        raise InputError(
-            f"record: {settings.scheme} on {settings.backend} sends no waveforms to record"
-        )
+    if settings.record:
+        check_recordable(settings)
 
 
 def _shards(data: Data, settings: RunSettings) -> list[Examples]:
