@@ -64,7 +64,7 @@ def prediction_plot(groups: Sequence[Group]) -> Plot | None:
         ends += [pairs.min(), pairs.max()]
         x, y = pairs[:, :: -(-pairs.shape[1] // _MAX_POINTS)]
         colour = drawing.line_style(index)["color"]
-        axes.scatter(x, y, 14, colour, marker=drawing.marker(index), alpha=0.55, linewidths=0)
+        axes.scatter(x, y, 22, colour, marker=drawing.marker(index), alpha=0.7, linewidths=0)
         drawn.append((index, group.label))
     if not drawn:
         return None

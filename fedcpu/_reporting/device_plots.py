@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -59,21 +60,19 @@ def channel_plot(run: Run) -> Plot | None:
     if devices > _MAX_LINES:
         figure, (axes,) = drawing.panels(1, 1, (5.6, 3.1))
         _image(axes, 10 * np.log10(known_mean(power, 0)), (khz[0], khz[-1]), unit)
-        axes.set_xlabel("Offset from the carrier (kHz)")
+        axes.set_xlabel("From the carrier (kHz)")
         return Plot("channel", title, caption + "Power is averaged over the antennas.", figure)
     shown = min(antennas, _MAX_ANTENNAS)
-    rows, columns = (2, 2) if shown > 2 else (1, shown)
+    rows, columns = (2, 2) if shown == 4 else (1, shown)
     figure, grid = drawing.panels(rows, columns, (5.6, 2.4 + rows / 2), sharex=True, sharey=True)
     for antenna, axes in enumerate(grid):
-        axes.set_visible(antenna < shown)
-        if antenna < shown:
-            axes.set_title(f"Antenna {antenna}", fontsize=9)
-            for k, gain in enumerate(power[antenna]):
-                axes.plot(khz, 10 * np.log10(gain), linewidth=1.1, **drawing.line_style(k))
+        axes.set_title(f"Antenna {antenna}", fontsize=9)
+        for k, gain in enumerate(power[antenna]):
+            drawing.draw_line(axes, khz, 10 * np.log10(gain), k, linewidth=1.1, markersize=2.5)
         if antenna % columns == 0:
             axes.set_ylabel(unit)
         if antenna >= len(grid) - columns:
-            axes.set_xlabel("Offset from the carrier (kHz)")
+            axes.set_xlabel("From the carrier (kHz)")
     _device_legend(figure, devices)
     if shown < antennas:
         caption += f"The first {shown} of {antennas} antennas."
@@ -82,23 +81,37 @@ def channel_plot(run: Run) -> Plot | None:
 
 def weights_plot(run: Run) -> Plot | None:
     """Return each device's share of the aggregate, on average and in each round."""
-    shares = 100 * device_series(run, "weights")
+    assigned = 100 * device_series(run, "weights")
+    effective = 100 * device_series(run, "effective_weights")
+    shares = np.where(np.isnan(effective), assigned, effective)
     if np.isnan(shares).all():
         return None
     rounds, devices = shares.shape
-    figure, (mean, each) = drawing.panels(1, 2, (5.6, 3.1), sharey=True, width_ratios=(1, 2))
-    mean.barh(range(devices), known_mean(shares, 0), color=drawing.COLOURS[0], height=0.7)
-    mean.axvline(100 / devices, color=drawing.INK, linewidth=1, linestyle="--")
-    mean.set(xlabel="Mean share (%)", ylabel="Device")
-    mean.grid(False, axis="y")
-    spread = max(np.nanmax(np.abs(shares - 100 / devices)), 10 / devices)
-    limits = {"vmin": 100 / devices - spread, "vmax": 100 / devices + spread}
-    _image(each, shares.T, (0.5, rounds + 0.5), "Share (%)", cmap="RdBu", **limits)
-    each.set_ylabel("")
-    drawing.label_rounds(each)
-    caption = (
-        "The dashed line, and white, mark an equal share. A device that was not heard has none."
-    )
+    equal = 100 / devices
+    varies = bool((np.abs(shares - known_mean(shares, 0)) > 1e-3 * equal).any())
+    ratios = (1, 2) if varies else (1,)
+    figure, row = drawing.panels(1, len(ratios), (5.6, 3.1), sharey=True, width_ratios=ratios)
+    row[0].barh(range(devices), known_mean(shares, 0), color=drawing.COLOURS[0], height=0.7)
+    row[0].axvline(equal, color=drawing.INK, linewidth=1, linestyle="--")
+    row[0].grid(False, axis="y")
+    row[0].set_xlabel("Mean share (%)")
+    _count(row[0], "y", "Device")
+    caption = "The dashed line marks an equal share. A device that was not heard has none."
+    if (np.abs(shares - assigned) > 1e-3 * equal).any():
+        marks = known_mean(assigned, 0)
+        row[0].plot(marks, range(devices), "D", color=drawing.COLOURS[4], markersize=3.5)
+        caption += (
+            " Bars are the shares that the estimated channel and the equaliser give; diamonds, "
+            "those that the receiver assigned."
+        )
+    if varies:
+        low, high = min(np.nanmin(shares), 0), max(np.nanmax(shares), 2 * equal)
+        norm = TwoSlopeNorm(equal, low, high)
+        _image(row[1], shares.T, (0.5, rounds + 0.5), "Share (%)", cmap="RdBu", norm=norm)
+        row[1].set_ylabel("")
+        drawing.label_rounds(row[1])
+    else:
+        row[0].set_xlabel("Share in every round (%)")
     return Plot("weights", "Each device's weight", caption, figure)
 
 

@@ -86,11 +86,12 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
 
 
-def draw_line(axes: Axes, x: Any, y: Any, index: int) -> None:
+def draw_line(axes: Axes, x: Any, y: Any, index: int, **changes: Any) -> None:
     """Draw a curve, with about eight markers so that it survives printing in grey."""
     step = max(1, len(x) // 8)
     every = (index % step, step)
-    axes.plot(x, y, marker=marker(index), markersize=3.5, markevery=every, **line_style(index))
+    style: dict[str, Any] = {"marker": marker(index), "markersize": 3.5, "markevery": every}
+    axes.plot(x, y, **style | line_style(index) | changes)
 
 
 def marker(index: int) -> str:

@@ -96,6 +96,8 @@ def _read(study: Study, folder: Path, name: str, error: str | None = None) -> Ru
         run = read_run(folder) if is_run(folder) else None
     except InputError as unreadable:
         error = error or str(unreadable)
+    if run and any(row["round"] != number for number, row in enumerate(run.metrics, 1)):
+        run, error = None, f"{folder}: the rounds in metrics.jsonl do not count 1, 2, 3 and so on"
     if run and run.failure:
         study.problems.append((name, run.failure))
     elif not (run and run.finished):

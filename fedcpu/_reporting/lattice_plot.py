@@ -1,6 +1,7 @@
 """The equaliser's outputs, drawn over the lattice's cells."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from radio._types import Real
 
 _MAX_VALUES = 16384
 _CELLS_ACROSS = 9
-_DOTS = {"color": drawing.COLOURS[0], "linewidths": 0, "rasterized": True}
+_DOTS: dict[str, Any] = {"color": drawing.COLOURS[0], "linewidths": 0, "rasterized": True}
 
 
 def cell_corners(generator: Real) -> Real:
@@ -51,19 +52,19 @@ def lattice_plot(run: Run) -> Plot | None:
         _draw_fold(folded, blocks - nearest, corners)
         caption = (
             "Left: the middle of the plane. Right: every sample, moved into one cell. A tight "
-            "cluster means reliable decoding; an evenly filled cell, that the nearest point is "
-            "no better than the sample itself."
+            "cluster means reliable decoding; an evenly filled cell, that the noise is as "
+            "wide as a cell, or wider."
         )
     else:
         points = np.unique(nearest.reshape(-1, 2).round(6), axis=0)
-        plane.scatter(*points.T, 12, drawing.COLOURS[1], marker="+", linewidths=0.7, zorder=3)
+        plane.scatter(*points.T, s=12, c=drawing.COLOURS[1], marker="+", linewidths=0.7, zorder=3)
         _draw_distances(folded, lattice, blocks - nearest)
         caption = (
             f"The cells have {block} dimensions. Left: pairs of coordinates, with the decoded "
             "points as crosses. Right: each block's distance from its nearest point, beside that "
             "of points that fill the cell evenly."
         )
-    plane.scatter(*blocks.reshape(-1, 2).T, 5, alpha=0.7, **_DOTS)
+    plane.scatter(*blocks.reshape(-1, 2).T, s=5, alpha=0.7, **_DOTS)
     plane.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title="Equalised samples")
     plane.set(xlabel="First coordinate", ylabel="Second coordinate")
     plane.grid(False)
@@ -76,12 +77,12 @@ def _draw_cells(axes: Axes, lattice: Lattice, corners: Real, reach: float) -> No
     points = np.unique(lattice.nearest(grid.ravel()).reshape(-1, 2), axis=0)
     cells = list(points[:, None] + corners)
     axes.add_collection(PolyCollection(cells, facecolors="none", edgecolors="#c3cad4", lw=0.6))
-    axes.scatter(*points.T, 9, drawing.COLOURS[1], marker="+", linewidths=0.6, zorder=3)
+    axes.scatter(*points.T, s=9, c=drawing.COLOURS[1], marker="+", linewidths=0.6, zorder=3)
 
 
 def _draw_fold(axes: Axes, offsets: Real, corners: Real) -> None:
     axes.fill(*corners.T, facecolor="#f3f6f9", edgecolor=drawing.MUTED)
-    axes.scatter(*offsets.T, 3, alpha=0.35, **_DOTS)
+    axes.scatter(*offsets.T, s=3, alpha=0.35, **_DOTS)
     axes.scatter(0, 0, 40, drawing.COLOURS[1], marker="+", linewidths=1.2)
     reach = 1.08 * np.abs(corners).max()
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
@@ -97,4 +98,5 @@ def _draw_distances(axes: Axes, lattice: Lattice, offsets: Real) -> None:
     axes.hist(distances, bins, density=True, color=drawing.COLOURS[0], label="samples")
     axes.hist(reference, bins, density=True, histtype="step", color=drawing.INK, label="even")
     axes.set(title="Distance from the lattice", xlabel="Distance", ylabel="Density")
+    axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
     axes.legend(loc="upper left")

@@ -57,7 +57,7 @@ def summary(group: Group) -> dict[str, str]:
         ),
         "Airtime": _amount(_total(group, "airtime_s"), " s"),
         "Energy": _amount(_total(group, "energy")),
-        "Skipped rounds": _shown(np.nansum(by_round(group, "skipped")), ".0f"),
+        "Skipped rounds": f"{np.nansum(by_round(group, 'skipped')):.0f}",
     }
 
 
