@@ -43,11 +43,13 @@ class Radio(ABC):
         name: What the log calls it.
         lead_s: How far beyond `now` a burst or a capture must be placed to be on time.
         uncertainty_s: How far `now` may be from the sample that is at the antenna.
+        notes: What the user should hear about its settings, such as a gain that was coerced.
     """
 
     name: str
     lead_s: float = 0.0
     uncertainty_s: float = 0.0
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def now(self) -> int:
@@ -96,7 +98,7 @@ class Receiver(Radio):
         """Block, then return samples `at` to `at + count` and the faults since the last call.
 
         The samples are complex64, shape (M, count), with full scale at ±1 and zeros where any
-        were missed.
+        were missed. With a count of 0 it returns the faults at once.
         """
 
 
@@ -121,7 +123,7 @@ class Bench:
         self.sample_rate_hz = sample_rate_hz
         self.frequency_hz = frequency_hz
 
-    def begin_round(self, index: int) -> None:  # noqa: B027
+    def begin_round(self, index: int) -> None:
         """Mark a new round. A simulator lets time pass and its channel fade."""
 
     def state(self) -> dict[str, Any] | None:

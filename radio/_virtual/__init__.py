@@ -1,0 +1,1 @@
+"""The virtual bench: radios that are served on the loopback address, on the simulator's air."""

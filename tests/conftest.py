@@ -1,0 +1,58 @@
+"""Options and fixtures for the tests that need radios or their drivers."""
+
+from contextlib import ExitStack
+
+import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--bench",
+        metavar="BENCH.toml",
+        help="run the tests marked `hardware` on these radios. They transmit.",
+    )
+    parser.addoption(
+        "--require-drivers",
+        action="store_true",
+        help="fail, rather than skip, the tests that need libiio or UHD where it is missing",
+    )
+
+
+def _driver(request, name):
+    from radio._hardware import libraries
+
+    try:
+        return getattr(libraries, name)()
+    except libraries.MissingDriverError as error:
+        reason = str(error)
+    if request.config.getoption("--require-drivers"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def adi(request):
+    """pyadi-iio, on the real libiio."""
+    return _driver(request, "import_adi")[0]
+
+
+@pytest.fixture(scope="session")
+def uhd(request):
+    """The real UHD module."""
+    return _driver(request, "import_uhd")
+
+
+@pytest.fixture
+def serve(request):
+    """Return a function that starts a VirtualBench from VirtualSettings' keys, for this test."""
+    from radio._virtual.bench import VirtualBench
+    from radio._virtual.settings import VirtualSettings
+
+    def start(**keys):
+        settings = VirtualSettings(**keys)
+        for kind in sorted({*settings.kinds, settings.receiver}):
+            request.getfixturevalue("adi" if kind == "pluto" else "uhd")
+        return stack.enter_context(VirtualBench(settings))
+
+    with ExitStack() as stack:
+        yield start
