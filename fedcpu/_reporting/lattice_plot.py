@@ -56,15 +56,15 @@ def lattice_plot(run: Run) -> Plot | None:
             "wide as a cell, or wider."
         )
     else:
-        points = np.unique(nearest.reshape(-1, 2).round(6), axis=0)
-        plane.scatter(*points.T, s=12, c=drawing.COLOURS[1], marker="+", linewidths=0.7, zorder=3)
+        x, y = np.unique(nearest.reshape(-1, 2).round(6), axis=0).T
+        plane.scatter(x, y, s=12, c=drawing.COLOURS[1], marker="+", linewidths=0.7, zorder=3)
         _draw_distances(folded, lattice, blocks - nearest)
         caption = (
             f"The cells have {block} dimensions. Left: pairs of coordinates, with the decoded "
             "points as crosses. Right: each block's distance from its nearest point, beside that "
             "of points that fill the cell evenly."
         )
-    plane.scatter(*blocks.reshape(-1, 2).T, s=5, alpha=0.7, **_DOTS)
+    plane.scatter(blocks[:, ::2], blocks[:, 1::2], s=5, alpha=0.7, **_DOTS)
     plane.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title="Equalised samples")
     plane.set(xlabel="First coordinate", ylabel="Second coordinate")
     plane.grid(False)
@@ -77,12 +77,14 @@ def _draw_cells(axes: Axes, lattice: Lattice, corners: Real, reach: float) -> No
     points = np.unique(lattice.nearest(grid.ravel()).reshape(-1, 2), axis=0)
     cells = list(points[:, None] + corners)
     axes.add_collection(PolyCollection(cells, facecolors="none", edgecolors="#c3cad4", lw=0.6))
-    axes.scatter(*points.T, s=9, c=drawing.COLOURS[1], marker="+", linewidths=0.6, zorder=3)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=9, c=drawing.COLOURS[1], marker="+", linewidths=0.6, zorder=3
+    )
 
 
 def _draw_fold(axes: Axes, offsets: Real, corners: Real) -> None:
     axes.fill(*corners.T, facecolor="#f3f6f9", edgecolor=drawing.MUTED)
-    axes.scatter(*offsets.T, s=3, alpha=0.35, **_DOTS)
+    axes.scatter(offsets[:, 0], offsets[:, 1], s=3, alpha=0.35, **_DOTS)
     axes.scatter(0, 0, 40, drawing.COLOURS[1], marker="+", linewidths=1.2)
     reach = 1.08 * np.abs(corners).max()
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")

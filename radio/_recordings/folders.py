@@ -25,7 +25,7 @@ _DAMAGE = (
     EOFError,
     OSError,
     OverflowError,
-    RuntimeError,  # An encrypted member, or an unknown method of compression.
+    RuntimeError,  # An encrypted member.
     ValueError,
     IndexError,
 )
@@ -149,6 +149,10 @@ def _unpack(name: str, size: int, opener: Callable[[], IO[bytes] | None]) -> Blo
 
 def _zip_members(file: zipfile.ZipFile, name: str) -> dict[str, Callable[[], Blob]]:
     _check_members(name, len(file.infolist()))
+    # zipfile unpacks the other methods with no bound on the memory that they take.
+    methods = {info.compress_type for info in file.infolist()}
+    if not methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise InputError(f"{name} is compressed by another method than deflate; unpack it first")
     check_unpacked_size(name, sum(info.file_size for info in file.infolist()))
     return {
         info.filename: partial(

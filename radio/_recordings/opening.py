@@ -77,6 +77,9 @@ def _read(path: Path, array: str | None, format: str | None) -> list[Recording]:
     file, folder, name = open_blob(path), DiskFolder(path), path.name.lower()
     if (meta_path := _metadata_of(path)) and (meta := folder.find(meta_path.name)):
         return [sigmf_files.read_recording(folder, meta_path.name, meta, format)]
+    for sidecar in (path.stem + META, path.name + META):  # The data file has a name of its own.
+        if (meta := folder.find(sidecar)) and sigmf_files.describes(meta, path.name):
+            return [sigmf_files.read_recording(folder, sidecar, meta, format)]
     if name.endswith(COLLECTION):
         return sigmf_files.read_collection(folder, path.name, file, format)
     if name.endswith(DATA) and format is None:

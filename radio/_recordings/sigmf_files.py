@@ -106,6 +106,14 @@ def read_archive(archive: Archive, source: str, format: str | None) -> list[Reco
     ]
 
 
+def describes(meta: Blob, name: str) -> bool:
+    """Return whether `meta` gives the file `name` beside it as its core:dataset."""
+    try:
+        return bool(_document(meta, "global")["global"].get("core:dataset") == name)
+    except InputError:
+        return False
+
+
 def _counting_order(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 

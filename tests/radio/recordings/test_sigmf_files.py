@@ -96,11 +96,11 @@ def test_headers_and_a_trailer_are_left_out(tmp_path, signal, save_sigmf, to_byt
         {"core:sample_start": 300},
         {"core:sample_start": 700, "core:header_bytes": 3},
     ]
-    meta = save_sigmf(tmp_path / "a", signal, data, captures, trailing_bytes=7, dataset="raw.bin")
-    meta.with_suffix(".sigmf-data").rename(tmp_path / "raw.bin")
-    samples, notes = read_all(meta)
-    assert_array_equal(samples, signal)
-    assert not notes
+    meta = save_sigmf(tmp_path / "a", signal, data, captures, trailing_bytes=7, dataset="a.bin")
+    for path in (meta, meta.with_suffix(".sigmf-data").rename(tmp_path / "a.bin")):
+        samples, notes = read_all(path)
+        assert_array_equal(samples, signal)
+        assert not notes
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
@@ -254,6 +254,13 @@ def test_an_archive_that_claims_a_terabyte_is_refused_unread(tmp_path, kind, mes
     path.write_bytes(gzip.compress(first + member.tobuf(tarfile.GNU_FORMAT) + bytes(2048)))
     with pytest.raises(InputError, match=message):
         open_capture([path])
+
+
+def test_a_zip_that_cannot_be_unpacked_in_bounded_memory_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.sigmf.zip", "w", zipfile.ZIP_BZIP2) as archive:
+        archive.writestr("a.sigmf-meta", b"{}")
+    with pytest.raises(InputError, match="unpack it first"):
+        open_capture([tmp_path / "a.sigmf.zip"])
 
 
 def test_an_archive_of_too_many_files_is_refused(tmp_path):
