@@ -36,6 +36,8 @@ class _SweepFile(Section):
     def _counted(cls, seeds: Any) -> Any:
         if isinstance(seeds, list):
             return seeds
+        if isinstance(seeds, str) and seeds.strip().isdecimal():
+            seeds = int(seeds)
         if not isinstance(seeds, int) or not 1 <= seeds <= MAX_RUNS:
             raise ValueError(f"must be a count from 1 to {MAX_RUNS}, or a list such as [0, 1, 2]")
         return list(range(seeds))
@@ -62,6 +64,8 @@ def read_grid(
     """
     file = validate(_SweepFile, read_toml(path), str(path))
     check_version(file.version, _VERSION, path)
+    if not (file.grid or file.variants or file.seeds or seeds):
+        raise InputError(f"{path} has nothing to sweep: give seeds, [grid] or [[variants]]")
     try:
         return _expand(file, path, out, _dotted(overrides or {}), seeds)
     except InputError as error:

@@ -60,7 +60,7 @@ def test_a_runs_id_follows_its_settings_and_not_its_label(grid):
 
 def test_the_base_may_be_a_file_beside_the_sweep(grid, tmp_path):
     (tmp_path / "bench.toml").write_text("devices = 7\nseed = 4")
-    (settings,) = grid("base = 'bench.toml'").settings.values()
+    (settings,) = grid("base = 'bench.toml'\n[grid]\nrho = [2]").settings.values()
     assert (settings.devices, settings.seed) == (7, 4)
 
 
@@ -77,6 +77,7 @@ def test_the_base_may_be_a_file_beside_the_sweep(grid, tmp_path):
         ("seeds = [1, 1]", "listed twice"),
         ("seeds = 0", "a count from 1"),
         ("seeds = 20000\n[grid]\nrho = [1, 2]", "over the limit"),
+        ("", "nothing to sweep"),
         ("version = 2", "upgrade"),
     ],
 )

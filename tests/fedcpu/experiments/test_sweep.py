@@ -22,7 +22,7 @@ from fedcpu._run_folder import read_metrics
 from radio._errors import InputError
 
 ROOT = Path(__file__).parents[3]
-SMALL = """
+SMALL = """seeds = 1
 [settings]
 backend = "matrix"
 model = "dense"
@@ -75,7 +75,9 @@ def test_a_killed_workers_run_ends_on_the_other_with_the_same_numbers(tmp_path, 
     (tmp_path / "sweep_plugin.py").write_text(PLUGIN)
     (tmp_path / "hold").touch()
     monkeypatch.syspath_prepend(tmp_path)
-    grid = grid_of(tmp_path, f"seeds = 3\n{SMALL}scheme = 'sweep_plugin:Held'")
+    grid = grid_of(
+        tmp_path, SMALL.replace("seeds = 1", "seeds = 3") + "scheme = 'sweep_plugin:Held'"
+    )
     environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
     with ThreadPoolExecutor(1) as pool, scheduler(n_workers=0, protocol="tcp") as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
