@@ -4,9 +4,9 @@ F, of shape (2M, K), is the whitened real channel of one resource element, and t
 b = F (I + FᵀF)⁻¹ a = (I + FFᵀ)⁻¹ F a. The first form serves K ≤ 2M, from the Gram matrix of each
 subcarrier, which only the devices' phases change. The second serves more devices ("wide").
 
-In this file `channel` has shape (tiles, 2M, K, LANES), each antenna's real row above its imaginary
-one; `gram` is (tiles, K, 2K, LANES), likewise in pairs, and empty when wide; `phasors` is (T, K),
-scaled by each symbol's 1 / sqrt(noise_scale).
+A kernel works on one tile of subcarriers. `channel` has shape (2M, K, LANES), each antenna's real
+row above its imaginary one; `gram` is (K, 2K, LANES), likewise in pairs, and empty when wide;
+`phasors` is (T, K), scaled by each symbol's 1 / sqrt(noise_scale).
 """
 
 from typing import Any
@@ -92,6 +92,17 @@ def _table(rows: int, columns: int) -> Any:
 
 
 @_kernel
+def _across(table: Any, width: int) -> Any:
+    """Return a table's sum over its first `width` lanes; the others are padding."""
+    total = np.zeros(table.shape[:2])
+    for i in range(table.shape[0]):
+        for j in range(table.shape[1]):
+            for lane in range(width):
+                total[i, j] += table[i, j, lane]
+    return total
+
+
+@_kernel
 def _tall_filter(channel: Any, phasors: Any, solved: Any, turned: Any, taps: Any) -> None:
     """Write b = F v, where v is `solved`."""
     for k in range(len(phasors)):
@@ -108,92 +119,93 @@ def _tall_filter(channel: Any, phasors: Any, solved: Any, turned: Any, taps: Any
 
 
 @_kernel
-def equalise(
-    channel: Any, gram: Any, phasors: Any, received: Any, whitening: Any, a: Any, out: Any
-) -> Any:
-    """Write bᵀy to `out`, (T, D), and return the sum of a − Fᵀb over symbols, (tiles, K, LANES).
-
-    `received` is (M, T, D), and `whitening`, (T, M), brings its noise to 1 in each real row.
-    """
-    tiles, rows, devices, _ = channel.shape
-    wide = devices > rows
-    matrix = _table(min(rows, devices), min(rows, devices))
-    turned, solved, taps = _table(rows, devices), _table(devices, 1), _table(rows, 1)
-    residual, samples = _table(tiles, devices), _table(rows + 1, 1)
-    for tile in range(tiles):
-        first = tile * LANES
-        width = min(LANES, out.shape[1] - first)
-        for t in range(len(phasors)):
-            if wide:
-                _wide_matrix(channel[tile], phasors[t], turned, matrix)
-                _factor(matrix)
-                for row in range(rows):
-                    total = splat(0.0)
-                    for k in range(devices):
-                        total = total + load(turned, (row, k)) * a[k]
-                    store(taps, (row, 0), total)
-                _solve(matrix, taps)
-                for k in range(devices):
-                    total = splat(a[k])
-                    for row in range(rows):
-                        total = total - load(turned, (row, k)) * load(taps, (row, 0))
-                    store(solved, (k, 0), total)
-            else:
-                _tall_matrix(gram[tile], phasors[t], matrix)
-                _factor(matrix)
-                for k in range(devices):
-                    store(solved, (k, 0), a[k])
-                _solve(matrix, solved)
-                _tall_filter(channel[tile], phasors[t], solved, turned, taps)
-            for k in range(devices):
-                store(residual, (tile, k), load(residual, (tile, k)) + load(solved, (k, 0)))
-            for m in range(rows // 2):
-                for lane in range(width):
-                    sample = received[m, t, np.uint64(first + lane)]
-                    samples[2 * m, 0, lane], samples[2 * m + 1, 0, lane] = sample.real, sample.imag
-            total = splat(0.0)
-            for row in range(rows):
-                total = (
-                    total + load(taps, (row, 0)) * load(samples, (row, 0)) * whitening[t, row // 2]
-                )
-            store(samples, (rows, 0), total)
-            for lane in range(width):
-                out[t, np.uint64(first + lane)] = samples[rows, 0, lane]
-    return residual
+def _wide_filter(turned: Any, lower: Any, a: Any, taps: Any, residual: Any) -> None:
+    """Write b = (I + FFᵀ)⁻¹ F a to `taps`, and a − Fᵀb to `residual`."""
+    for row in range(len(turned)):
+        total = splat(0.0)
+        for k in range(len(a)):
+            total = total + load(turned, (row, k)) * a[k]
+        store(taps, (row, 0), total)
+    _solve(lower, taps)
+    for k in range(len(a)):
+        total = splat(a[k])
+        for row in range(len(turned)):
+            total = total - load(turned, (row, k)) * load(taps, (row, 0))
+        store(residual, (k, 0), total)
 
 
 @_kernel
-def inverse_sum(channel: Any, gram: Any, phasors: Any, subcarriers: int) -> Any:
-    """Return the lower triangle of the sum over all elements of (I + FᵀF)⁻¹, (K, K).
+def equalise(
+    channel: Any,
+    gram: Any,
+    phasors: Any,
+    received: Any,
+    whitening: Any,
+    a: Any,
+    first: int,
+    out: Any,
+) -> Any:
+    """Write bᵀy for the subcarriers from `first` on, and return their sum of a − Fᵀb, (K, 1).
+
+    `received` is (M, T, D) and `out` (T, D). `whitening`, (T, M), brings the received noise to 1
+    in each real row.
+    """
+    rows, devices, _ = channel.shape
+    width = min(LANES, out.shape[1] - first)
+    matrix, turned = _table(min(rows, devices), min(rows, devices)), _table(rows, devices)
+    residual, sums = _table(devices, 1), _table(devices, 1)
+    taps, samples = _table(rows, 1), _table(rows + 1, 1)
+    for t in range(len(phasors)):
+        for m in range(rows // 2):
+            for lane in range(width):
+                sample = received[m, t, np.uint64(first + lane)]
+                samples[2 * m, 0, lane], samples[2 * m + 1, 0, lane] = sample.real, sample.imag
+        if devices > rows:
+            _wide_matrix(channel, phasors[t], turned, matrix)
+            _factor(matrix)
+            _wide_filter(turned, matrix, a, taps, residual)
+        else:
+            _tall_matrix(gram, phasors[t], matrix)
+            _factor(matrix)
+            for k in range(devices):
+                store(residual, (k, 0), a[k])
+            _solve(matrix, residual)
+            _tall_filter(channel, phasors[t], residual, turned, taps)
+        for k in range(devices):
+            store(sums, (k, 0), load(sums, (k, 0)) + load(residual, (k, 0)))
+        total = splat(0.0)
+        for row in range(rows):
+            total = total + load(taps, (row, 0)) * load(samples, (row, 0)) * whitening[t, row // 2]
+        store(samples, (rows, 0), total)
+        for lane in range(width):
+            out[t, np.uint64(first + lane)] = samples[rows, 0, lane]
+    return _across(sums, width)
+
+
+@_kernel
+def inverse_sum(channel: Any, gram: Any, phasors: Any, width: int) -> Any:
+    """Return the lower triangle of the sum of (I + FᵀF)⁻¹ over time and `width` lanes, (K, K).
 
     When wide, it is the sum of I − (I + FᵀF)⁻¹ instead. Either is WᵀW, for W = L⁻¹ or L⁻¹F.
     """
-    tiles, rows, devices, _ = channel.shape
-    wide = devices > rows
-    size = min(rows, devices)
+    rows, devices, _ = channel.shape
+    wide, size = devices > rows, min(rows, devices)
     matrix, factor, sums = _table(size, size), _table(size, devices), _table(devices, devices)
-    result = np.zeros((devices, devices))
-    for tile in range(tiles):
-        for t in range(len(phasors)):
-            if wide:
-                _wide_matrix(channel[tile], phasors[t], factor, matrix)
-            else:
-                _tall_matrix(gram[tile], phasors[t], matrix)
-                for i in range(devices):
-                    for j in range(i + 1):
-                        store(factor, (i, j), i == j)
-            _factor(matrix)
+    for t in range(len(phasors)):
+        if wide:
+            _wide_matrix(channel, phasors[t], factor, matrix)
+        else:
+            _tall_matrix(gram, phasors[t], matrix)
             for i in range(devices):
-                first = 0 if wide else i
-                _forward(matrix, factor, i, first)
                 for j in range(i + 1):
-                    total = load(sums, (i, j))
-                    for row in range(first, size):
-                        total = total + load(factor, (row, i)) * load(factor, (row, j))
-                    store(sums, (i, j), total)
+                    store(factor, (i, j), i == j)
+        _factor(matrix)
         for i in range(devices):
+            first = 0 if wide else i
+            _forward(matrix, factor, i, first)
             for j in range(i + 1):
-                for lane in range(min(LANES, subcarriers - tile * LANES)):
-                    result[i, j] += sums[i, j, lane]
-                store(sums, (i, j), 0.0)
-    return result
+                total = load(sums, (i, j))
+                for row in range(first, size):
+                    total = total + load(factor, (row, i)) * load(factor, (row, j))
+                store(sums, (i, j), total)
+    return _across(sums, width)

@@ -10,11 +10,12 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
+_intrinsic: Any = extending.intrinsic  # Its type hints omit that callers pass no typing context.
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -52,7 +53,7 @@ def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, everywhere)
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Return `array[index]`, where the index is a tuple."""
 
@@ -62,7 +63,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return (_lanes(array, index), emit) if _is_table(array, index) else None
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Set `array[index]` to a vector, or to one number in every lane."""
 
@@ -73,7 +74,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, index, value), emit) if _is_table(array, index) else None
 
 
-@intrinsic
+@_intrinsic
 def splat(_: Any, value: Any) -> Any:
     """Return one number in every lane."""
 
@@ -83,7 +84,7 @@ def splat(_: Any, value: Any) -> Any:
     return _lanes(value), emit
 
 
-@intrinsic
+@_intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """Return each lane's square root."""
 
@@ -96,7 +97,7 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    @intrinsic
+    @_intrinsic
     def operate(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pairs = zip(arguments, signature.args, strict=True)

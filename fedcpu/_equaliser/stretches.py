@@ -8,7 +8,7 @@ condition number grows with the SNR.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -17,6 +17,7 @@ import numpy as np
 from fedcpu._equaliser import kernels
 from fedcpu._equaliser.lanes import LANES
 from radio._observation import Observation
+from radio._parallel import each
 from radio._types import Complex, Mask, Real
 
 _LEAST_NOISE = 1e-13  # Of an antenna's signal. Below it, the I in I + FᵀF would be rounded away.
@@ -91,8 +92,8 @@ class _Still(Stretch):
 
     def equalise(self, coefficients: Real) -> tuple[Real, Real]:
         antennas, rows, width = self._received.shape
-        taps = self._solution.filters.reshape(-1, len(coefficients)) @ coefficients
-        taps = taps.astype(np.float32).reshape(antennas, 2 * width)
+        exact = self._solution.filters.reshape(-1, len(coefficients)) @ coefficients
+        taps = exact.astype(np.float32).reshape(antennas, 2 * width)
         received = np.ascontiguousarray(self._received, np.complex64)
         if width == 1:
             values = (taps.view(np.complex64)[:, 0].conj() @ received[:, :, 0]).real
@@ -125,7 +126,7 @@ class _Moving(Stretch):
         channel, whitening = _whitened(frame, active)
         self._channel = _tiled(channel, 0)
         self._wide = channel.shape[1] > 2 * antennas
-        self._gram = np.empty((0, 0, 0, LANES))
+        self._gram: Real = np.empty((len(self._channel), 0, 0, LANES))
         if not self._wide:
             stacked = np.ascontiguousarray(channel.transpose(2, 0, 1))
             self._gram = _tiled((stacked.conj().swapaxes(1, 2) @ stacked).transpose(1, 2, 0), 1)
@@ -140,18 +141,29 @@ class _Moving(Stretch):
         if symbols is not None and symbols < len(phasors):
             # Golden-ratio steps, because even ones could keep pace with a device's rotation.
             phasors = phasors[(np.arange(symbols) * 0.618034 % 1 * len(phasors)).astype(int)]
-        lower = kernels.inverse_sum(self._channel, self._gram, phasors, self._width)
+
+        def work(channel: Real, gram: Real, first: int) -> Real:
+            return kernels.inverse_sum(channel, gram, phasors, min(LANES, self._width - first))
+
+        lower = self._sum_over_tiles(work, len(phasors))
         mean = (lower + np.tril(lower, -1).T) / (len(phasors) * self._width)
         return np.eye(len(mean)) - mean if self._wide else mean
 
     def equalise(self, coefficients: Real) -> tuple[Real, Real]:
         out = np.empty((len(self._phasors), self._width), np.float32)
         a = np.array(coefficients, np.float64)
-        sums = kernels.equalise(
-            self._channel, self._gram, self._phasors, self._received, self._whitening, a, out
-        )
-        residual = sums.swapaxes(0, 1).reshape(len(a), -1)[:, : self._width].sum(axis=1)
-        return out.reshape(-1)[: self.stop - self.start], residual / out.size
+
+        def work(channel: Real, gram: Real, first: int) -> Real:
+            return kernels.equalise(
+                channel, gram, self._phasors, self._received, self._whitening, a, first, out
+            )
+
+        residual = self._sum_over_tiles(work, len(out))[:, 0] / out.size
+        return out.reshape(-1)[: self.stop - self.start], residual
+
+    def _sum_over_tiles(self, work: Callable[[Real, Real, int], Real], symbols: int) -> Real:
+        tiles = zip(self._channel, self._gram, range(0, self._width, LANES), strict=True)
+        return np.sum(each(lambda tile: work(*tile), tiles, symbols * self._channel.size // 8), 0)
 
 
 def _moving(frame: Observation, count: int) -> Iterator[Stretch]:

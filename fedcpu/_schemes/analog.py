@@ -47,6 +47,7 @@ class AnalogMmse(SharedScheme):
                 power=goal @ goal,
             )
         weights = tally.mean("weights")
-        aggregate = finish(combined, weights @ side.means, unit, self.settings, self.plan)
+        mean = float(weights @ side.means)
+        aggregate = finish(combined, mean, unit, self.settings, self.plan)
         metrics = tally.predictions(deviations, tally.symbols / self.symbol_count)
         return Estimate(aggregate, weights, metrics)

@@ -14,11 +14,12 @@ from fedcpu._schemes import coefficients
 from fedcpu._schemes.base import Estimate, Message, Plan, SharedScheme, SideInformation
 from fedcpu._schemes.codewords import Codebook, finish
 from fedcpu._schemes.settings import SchemeSettings
-from fedcpu._schemes.tally import PLOTTED, Tally, spread, unit_of
+from fedcpu._schemes.tally import Tally, spread, unit_of
 from radio._observation import Observation
 from radio._types import Array, Real
 
 _SAMPLED_SYMBOLS = 12  # Of a frame, for the error matrix from which a is chosen.
+_PLOTTED = 4096  # The equaliser's outputs that are kept for plots.
 _PIECE = 1 << 16  # Long vectors are handled in cache-sized pieces, of whole blocks of any lattice.
 
 
@@ -86,14 +87,14 @@ class FedCpu(SharedScheme):
             "coefficients": longest.a.astype(int).tolist(),
             **tally.predictions(deviations, tally.symbols / self.symbol_count),
         }
+        first = self._lattice.padded(longest.start)
         trace = {
-            "equalised": equalised[self._lattice.padded(longest.start) : longest.stop][
-                :PLOTTED
-            ].copy(),
+            "equalised": equalised[first : min(first + _PLOTTED, longest.stop)].copy(),
             "all_equalised": equalised,
             "spans": np.array([[span.start, span.stop, *span.a] for span, _ in spans]),
         }
-        aggregate = finish(combined, weights @ side.means, unit, self.settings, self.plan)
+        mean = float(weights @ side.means)
+        aggregate = finish(combined, mean, unit, self.settings, self.plan)
         return Estimate(aggregate, weights, metrics, trace)
 
     def score(self, estimate: Estimate, symbols: Mapping[int, Array]) -> dict[str, object]:
@@ -110,11 +111,11 @@ class FedCpu(SharedScheme):
                 squares += float(np.square(error).sum(dtype=np.float64))
                 # A block is decoded wrongly when its error lies outside the Voronoi cell.
                 missed = lattice.nearest(error[self._whole_blocks(start, stop)]) != 0
-                wrong += np.count_nonzero(missed.view(f"u{lattice.dimension}"))
+                wrong += int(np.count_nonzero(missed.view(f"u{lattice.dimension}")))
                 used, blocks = used + error.size, blocks + missed.size // lattice.dimension
         return {
             "dmse_measured": squares / used,
-            "lattice_error_rate": float(wrong / blocks) if blocks else None,
+            "lattice_error_rate": wrong / blocks if blocks else None,
         }
 
     def _equalise(

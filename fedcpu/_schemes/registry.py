@@ -63,10 +63,7 @@ def scheme_class(name: str) -> "type[Scheme]":
     if not (
         isinstance(found, type) and issubclass(found, SharedScheme | OrthogonalScheme | WiredScheme)
     ):
-        raise InputError(
-            f"scheme: {name!r} is not a subclass of fedcpu.SharedScheme, OrthogonalScheme "
-            "or WiredScheme"
-        )
+        raise InputError(f"scheme: {name!r} is not a subclass of fedcpu.SharedScheme")
     if inspect.isabstract(found):
         raise InputError(f"scheme: {name!r} lacks {', '.join(sorted(found.__abstractmethods__))}")
     return found

@@ -8,8 +8,6 @@ from fedcpu._schemes.base import SideInformation
 from radio._errors import NoFrameError
 from radio._types import Array, Mask, Real
 
-PLOTTED = 4096  # The equaliser's outputs that are kept for plots.
-
 
 def spread(values: Real, active: Mask) -> Real:
     """Return the active devices' values among all K, with zeros for the others."""

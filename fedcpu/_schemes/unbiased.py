@@ -80,5 +80,6 @@ class Unbiased(SharedScheme):
         # Through the mixing, lost symbols shrink every parameter alike, which is a bias too.
         kept = tally.symbols / self.symbol_count
         boost = 1 / kept if self.settings.mixing else 1.0
-        aggregate = finish(combined, weights @ side.means, unit * boost, self.settings, self.plan)
+        mean = float(weights @ side.means)
+        aggregate = finish(combined, mean, unit * boost, self.settings, self.plan)
         return Estimate(aggregate, weights, tally.predictions(deviations, kept * boost))

@@ -61,5 +61,6 @@ class Uveqfed(WiredScheme):
             # The links are ideal; they are charged one symbol for each coordinate of each device.
             "channel_uses": len(symbols) * codebook.count,
         }
-        aggregate = finish(combined, weights @ side.means, unit, self.settings, self.plan)
+        mean = float(weights @ side.means)
+        aggregate = finish(combined, mean, unit, self.settings, self.plan)
         return Estimate(aggregate, weights, metrics)
