@@ -30,11 +30,11 @@ class RunSettings(UplinkSettings):
     classes_per_device: int = Field(
         2, ge=1, le=10_000, description="Classes that each device holds in the `paper` split."
     )
-    local_steps: int = Field(10, ge=1, le=100_000, description="τ: SGD steps in each round.")
+    local_steps: int = Field(20, ge=1, le=100_000, description="τ: SGD steps in each round.")
     batch_size: int = Field(
         32, ge=1, le=65_536, description="B. A device that holds fewer examples uses them all."
     )
-    learning_rate: float = Field(0.05, gt=0, le=1e6, description="μ, in the first round.")
+    learning_rate: float = Field(0.1, gt=0, le=1e6, description="μ, in the first round.")
     learning_rate_decay: float = Field(
         1.0, gt=0, le=1, description="Each round multiplies the learning rate by this."
     )
