@@ -26,8 +26,10 @@ def _swapped(capture: Capture, start: int, layout: Layout) -> bool:
 
 def _of_another_round(capture: Capture, start: int, layout: Layout) -> bool:
     """Whether the pilots are in their places under other signs, which squaring removes."""
-    pilots = own_pilots(demodulate(capture, start, layout).pilots, layout, 0)
-    if detect(pilots, layout.groups).found:
+    subcarriers = demodulate(capture, start, layout)
+    pilots, data = own_pilots(subcarriers.pilots, layout, 0), power(subcarriers.data)
+    steady = data.std(axis=1).sum() < 0.5 * data.mean(axis=1).sum()  # Tones, and no data.
+    if steady or detect(pilots, layout.groups).found:
         return False
     return detect(pilots**2, layout.groups).found
 

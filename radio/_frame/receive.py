@@ -18,6 +18,7 @@ from radio._types import Real
 _MIN_TRAINED = 0.45
 _MIN_SNR = 0.02  # Per subcarrier. Below it an estimate is mostly noise.
 _MIN_RELATIVE_POWER = 1e-4  # Below it, a device may be only the leakage of the strongest.
+_MAX_MISMATCH = 0.15  # Of the signal's power. Up to it, mismatch counts as noise.
 _SAFE_DELAY = 9  # Samples either side of the window's aim, leaving room for multipath.
 _MAX_RECENTRING = 2
 _WIDE_SEARCHES = 3
@@ -79,17 +80,21 @@ def _frame_at(capture: Capture, start: int, indices: Iterable[int], layout: Layo
     trained = detection.heard & (response.trained > _MIN_TRAINED)
     heard = trained & (snr > max(_MIN_SNR, _MIN_RELATIVE_POWER * snr.max()))
     data = slice(layout.training_symbols, None)
-    if not heard.any() or np.isinf(tracked.noise_scale[data]).all():
+    mismatch = max(float(response.mismatch[heard].sum()), 0.0)
+    if not heard.any() or mismatch > _MAX_MISMATCH * snr[heard].sum():
         return None
     # A device that is there without its training would be interference that no pilot shows.
     stray = tracked.phasors[data][:, detection.heard & ~trained].any(axis=1)
+    noise_scale = np.where(stray, np.inf, tracked.noise_scale[data])
+    if np.isinf(noise_scale).all():
+        return None
     observation = Observation(
         start=index * layout.frame_capacity,
         received=subcarriers.data,
         channel=response.channel * (layout.rotations * heard[:, None]),
         phasors=tracked.phasors[data] * heard,
-        noise_power=tracked.noise_power * (1 + response.error[heard].sum()),
-        noise_scale=np.where(stray, np.inf, tracked.noise_scale[data]),
+        noise_power=tracked.noise_power * (1 + response.error[heard].sum() + mismatch),
+        noise_scale=noise_scale,
         heard=heard,
     )
     band = layout.symbol_energy / FFT_SIZE
@@ -130,7 +135,11 @@ def _search(capture: Capture, layout: Layout, last: Frame | None) -> Frame | Non
         # Trying every index at every sync would take quadratic time.
         likely = indices[: _MANY_INDICES if tried < _WIDE_SEARCHES else _FEW_INDICES]
         if frame := _centred_frame(capture, start, dict.fromkeys([*likely, first]), layout):
-            return frame
+            if frame.index == first:
+                return frame
+            # The frame before it may have lost no more than its sync.
+            earlier = frame.best_start - layout.frame_samples
+            return _centred_frame(capture, earlier, [frame.index - 1], layout) or frame
     return None
 
 

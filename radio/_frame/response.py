@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from radio._frame.detection import power
-from radio._frame.layout import FFT_SIZE, Layout
+from radio._frame.layout import FFT_SIZE, PILOT_POWER, Layout
 from radio._frame.tracking import Track
 from radio._types import Complex, Real
 
@@ -28,12 +28,15 @@ class Response:
         channel: Shape (M, K, D).
         delay_samples: The centroid of each device's delay profile in the FFT window, shape (K,).
         error: What each device's estimation error adds to the noise, as a share of it, shape (K,).
+        mismatch: How far the pilots contradict the estimate beyond chance, in the same units;
+            negative as a rule. A slip or a change of gain within the frame raises it.
         trained: The share of each device's training that could be used, shape (K,).
     """
 
     channel: Complex
     delay_samples: Real
     error: Real
+    mismatch: Real
     trained: Real
 
 
@@ -72,17 +75,23 @@ def estimate_response(training: Complex, track: Track, layout: Layout) -> Respon
         kept = prior / (prior + 1)
         prior = np.maximum(power(taps).mean(axis=2) * total / kept, 1e-3)
 
-    carriers = layout.data_carriers
+    carriers = np.concatenate([layout.data_carriers, layout.pilot_carriers])
     basis = _ROOTS[-np.outer(_TAPS, carriers) % FFT_SIZE]
-    channel = taps.transpose(0, 2, 1).astype(np.complex64) @ basis
-    adjacent = np.diff(carriers) == 1
+    whitened = taps.transpose(0, 2, 1).astype(np.complex64) @ basis
+    whitened *= _ROOTS[-np.outer(strongest, carriers) % FFT_SIZE][:, None, :]
+    channel, at_pilots = np.split(whitened, [layout.data_carriers.size], axis=2)
+    deviations = np.sqrt(track.noise_power, dtype=np.float32)[:, None]
+    own = np.take_along_axis(at_pilots, layout.device_tones[:, None, :], axis=2)
+    error = kept.sum(axis=1) / total[:, 0]
+    by_chance = error + 1 / (PILOT_POWER * layout.device_symbols.shape[1])
+
+    adjacent = np.diff(layout.data_carriers) == 1
     slope = (channel[..., :-1] * channel[..., 1:].conj()).sum(axis=1)[:, adjacent].sum(axis=1)
-    delay = strongest + np.angle(slope) * FFT_SIZE / (2 * np.pi)
-    channel *= _ROOTS[-np.outer(strongest, carriers) % FFT_SIZE][:, None, :]
-    channel *= np.sqrt(track.noise_power, dtype=np.float32)[:, None]
+    usable = np.isfinite(track.noise_scale[: layout.training_symbols]).astype(np.float32)
     return Response(
-        channel=np.ascontiguousarray(channel.transpose(1, 0, 2)),
-        delay_samples=(delay + FFT_SIZE / 2) % FFT_SIZE - FFT_SIZE / 2,
-        error=kept.sum(axis=1) / total[:, 0],
-        trained=total[:, 0] / layout.training.size,
+        channel=np.ascontiguousarray((channel * deviations).transpose(1, 0, 2)),
+        delay_samples=np.angle(slope).astype(np.float64) * FFT_SIZE / (2 * np.pi),
+        error=error,
+        mismatch=power(own - track.gains / deviations).mean(axis=(1, 2)) - 3 * by_chance,
+        trained=(track.phasors[: layout.training_symbols] != 0).T @ usable / usable.size,
     )

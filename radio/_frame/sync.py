@@ -30,6 +30,8 @@ def sync_metric(samples: Complex) -> Real:
     """
     centred = samples.astype(np.complex128)
     centred -= centred.mean(axis=1, keepdims=True)
+    levels = centred.std(axis=1, keepdims=True)  # So that one noisy antenna cannot drown the rest.
+    centred /= levels + 1e-6 * levels.max() + 1e-150
     repeat = _symbol_sums((centred[:, SYMBOL:] * centred[:, :-SYMBOL].conj()).sum(axis=0))
     energy = _symbol_sums((centred.real**2 + centred.imag**2).sum(axis=0))
     total = (energy[: -2 * SYMBOL] + energy[2 * SYMBOL :]) / 2 + energy[SYMBOL:-SYMBOL]

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from radio._frame.continuity import unbroken_slots
 from radio._frame.detection import Detection, power
-from radio._frame.layout import Layout
+from radio._frame.layout import PILOT_POWER, Layout
 from radio._frame.recursions import likeliest_presence, smooth_phase
 from radio._types import Complex, Mask, Real
 
-_BLOCK_SLOTS = 8
 _SWITCH_PENALTY = 20.0
 _MAX_SLOT_EVIDENCE = 6.0  # So that one odd slot cannot switch a device off.
 _NOISE_FLOOR = 1e-6  # Of the pilots' power: single precision supports no more.
@@ -27,39 +27,15 @@ class Track:
 
     Attributes:
         phasors: Shape (S, K); zero while a device is silent.
+        gains: The channel on each device's pilot tones, shape (K, M, tones).
         noise_power: Per subcarrier, shape (M,).
         noise_scale: Shape (S,): 1, more under interference, infinite where lost.
     """
 
     phasors: Complex
+    gains: Complex
     noise_power: Real
     noise_scale: Real
-
-
-def _unbroken(pilots: Complex, detection: Detection) -> Mask:
-    """Return the slots whose pilots still look like those before them, shape (U,).
-
-    Dropped samples turn each tone by a different angle. The phase tracker would take that for the
-    devices' own movement where each has a single tone, so it is looked for first.
-    """
-    slots = pilots.shape[-1]
-    weights = (detection.slot_weights / np.sqrt(detection.level)[:, None, None]).astype(np.float32)
-    edges = np.arange(0, slots - _BLOCK_SLOTS + 1, _BLOCK_SLOTS)
-    blocks = np.add.reduceat(pilots[detection.heard] * weights, edges, axis=-1)
-    blocks = blocks.reshape(len(blocks), -1, edges.size)
-    products = (blocks.conj().transpose(0, 2, 1) @ blocks).real
-    sizes = np.sqrt(np.einsum("kbb->kb", products))
-    likeness = products.sum(axis=0) / (sizes.T @ sizes + 1e-30)
-
-    share = float(np.median(detection.coherence[detection.heard]))
-    expected = _BLOCK_SLOTS * share / (_BLOCK_SLOTS * share + 1 - share)
-    spread = np.sqrt((1 - expected**2) / (2 * blocks[..., 0].size))
-    least = min(0.7, expected - 5 * spread)
-    good, last = np.ones(edges.size, np.bool_), 0
-    for block in range(1, edges.size):
-        good[block] = likeness[last, block] > least
-        last = block if good[block] else last
-    return good[np.minimum(np.arange(slots) // _BLOCK_SLOTS, edges.size - 1)]
 
 
 def _per_symbol(values: Real, layout: Layout) -> Real:
@@ -103,7 +79,7 @@ def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
     ramp = np.exp(-1j * detection.turn[:, None] * np.arange(slots)).astype(np.complex64)
     pilots = pilots * ramp[:, None, None, :]
     rows = pilots.reshape(devices, -1, slots)
-    unbroken = _unbroken(pilots, detection)
+    unbroken = unbroken_slots(pilots, detection, -(-layout.training_symbols // layout.groups))
     usable = np.repeat(unbroken, layout.groups)
 
     noise = detection.level
@@ -138,4 +114,5 @@ def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
     turning = np.exp(1j * detection.turn[:, None] * since / layout.groups).astype(np.complex64)
     phasors = np.repeat(phase * present, layout.groups, axis=1) * turning
     scale[~phasors.any(axis=0)] = np.inf
-    return Track(np.ascontiguousarray(phasors.T), noise, scale)
+    gains = gain.reshape(devices, antennas, tones) / np.sqrt(PILOT_POWER)
+    return Track(np.ascontiguousarray(phasors.T), gains, noise, scale)

@@ -1,0 +1,176 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from radio._errors import InputError, NoFrameError
+
+FRAME = 71_424
+
+
+@pytest.fixture(scope="module")
+def sent(trial):
+    return trial(4, 4, 30, 600_000)
+
+
+@pytest.fixture(scope="module")
+def small(trial):
+    return trial(4, 2, 25, 20_000)
+
+
+@pytest.fixture(scope="module")
+def crowded(trial):
+    return trial(20, 16, 20, 50_000)
+
+
+def first_sample(sent):
+    power = np.abs(sent.samples - sent.samples[:, :100].mean(axis=1, keepdims=True)).sum(axis=0)
+    return int(np.argmax(power > 10 * power[:100].mean()))
+
+
+def packets(count, rng):
+    """Bursts of noise with short pauses, as Wi-Fi looks in a narrow band; unit mean power."""
+    on = np.arange(count) % 1500 < 1300
+    return (rng.normal(size=count) + 1j * rng.normal(size=count)) * on / np.sqrt(2 * on.mean())
+
+
+def frames_lost_db(frames):
+    """The NMSE of a receiver that loses just so many of the 13 frames."""
+    return 10 * np.log10(frames / 13 + 0.007)
+
+
+def test_a_clean_capture_has_nothing_to_report(sent):
+    aggregate, report = sent.decode()
+    assert sent.bursts.shape[1] == 13 * FRAME
+    assert (report.events, report.lost_fraction) == ([], 0)
+    assert sent.nmse_db(aggregate) < -22
+
+
+@pytest.mark.parametrize("gap", [1, 7, 150, 288, 4097])
+@pytest.mark.parametrize("place", [0.025, 2.4, 5.99, 12.5])
+def test_dropped_samples_cost_only_the_frames_that_they_touch(sent, gap, place):
+    at = first_sample(sent) + int(place * FRAME)
+    aggregate, report = sent.decode(np.delete(sent.samples, np.s_[at : at + gap], axis=1))
+    assert sent.nmse_db(aggregate) < frames_lost_db(1.05)
+    assert report.events
+    assert report.lost_fraction < 1.05 / 13
+
+
+def test_a_frame_survives_the_loss_of_its_sync(sent):
+    samples, at = sent.samples.copy(), first_sample(sent)
+    samples[:, : at + 860] = 0
+    aggregate, report = sent.decode(samples)
+    assert sent.nmse_db(aggregate) < -22
+    assert report.lost_fraction == 0
+
+
+def test_the_receiver_counts_the_frames_in_a_long_gap(sent):
+    at = first_sample(sent) + int(3.5 * FRAME)
+    aggregate, report = sent.decode(np.delete(sent.samples, np.s_[at : at + 200_000], axis=1))
+    assert sent.nmse_db(aggregate) < frames_lost_db(3.6)
+    assert "200000 samples were dropped before frame 7" in report.events
+
+
+@pytest.mark.parametrize("gap", [2, 40])
+def test_a_slip_is_seen_where_each_device_has_one_pilot(crowded, gap):
+    for place in (1430, 1700, 4000, 6000, 30_000):
+        at = first_sample(crowded) + place
+        aggregate, report = crowded.decode(np.delete(crowded.samples, np.s_[at : at + gap], axis=1))
+        assert crowded.nmse_db(aggregate) < 10 * np.log10(report.lost_fraction + 0.04)
+
+
+@pytest.mark.parametrize("place", [-0.02, 4.3, 6.9])
+@pytest.mark.parametrize(("above_db", "most_db"), [(12, -10), (-15, -18)])
+def test_interference_is_left_out_or_given_less_weight(sent, place, above_db, most_db):
+    rng, samples = np.random.default_rng(0), sent.samples.copy()
+    at = max(first_sample(sent) + int(place * FRAME), 0)
+    gains = np.exp(2j * np.pi * rng.random((4, 1))) * samples.std() * 10 ** (above_db / 20)
+    samples[:, at : at + 20_000] += gains * packets(20_000, rng)
+    aggregate, report = sent.decode(samples)
+    assert sent.nmse_db(aggregate) < most_db
+    assert any("interference" in event or "lost frame" in event for event in report.events)
+
+
+def test_clipping_is_reported(sent):
+    limit = 1.5 * sent.samples.std()
+    clipped = np.clip(sent.samples.view(np.float32), -limit, limit)
+    aggregate, report = sent.decode(clipped.view(np.complex64))
+    assert report.clipped_fraction == pytest.approx(np.mean(np.abs(clipped) == limit), rel=0.05)
+    assert any("clipped" in event for event in report.events)
+    assert sent.nmse_db(aggregate) < -16
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 10])
+def test_a_dead_antenna_is_as_good_as_absent(sent, noise):
+    samples = sent.samples.copy()
+    samples[2] = noise * np.random.default_rng(0).normal(size=2 * samples.shape[1]).view(complex)
+    aggregate, report = sent.decode(samples)
+    without = sent.decode(np.delete(samples, 2, axis=0))[0]
+    assert sent.nmse_db(aggregate) < sent.nmse_db(without) + 0.3
+    assert any("antenna 2" in event for event in report.events)
+
+
+def test_a_device_that_stops_counts_only_while_it_sent(trial):
+    sent = trial(4, 4, 30, 200_000, edit=lambda bursts: bursts[1, 140_000:].fill(0))
+    aggregate, report = sent.decode()
+    shares = np.linalg.lstsq(sent.updates.T, aggregate, rcond=None)[0]
+    assert shares[1] == pytest.approx(0.25 * 140_000 / sent.bursts.shape[1], abs=0.01)
+    assert report.weights == pytest.approx(shares, abs=0.01)
+    assert np.var(aggregate - shares @ sent.updates) < 0.1 * aggregate.var()
+    assert any("device 1 stopped" in event for event in report.events)
+
+
+def test_a_truncated_capture_gives_what_it_holds(sent):
+    aggregate, report = sent.decode(sent.samples[:, : first_sample(sent) + int(11.5 * FRAME)])
+    assert sent.nmse_db(aggregate) < frames_lost_db(1.6)
+    assert any("truncated" in event for event in report.events)
+
+
+def test_a_stale_round_before_this_one_is_passed_over(trial, small):
+    stale = trial(4, 2, 25, 20_000, seed=1)
+    aggregate, _ = small.decode(np.hstack([stale.samples] * 5 + [small.samples]))
+    assert small.nmse_db(aggregate) == pytest.approx(small.nmse_db(small.decode()[0]), abs=0.2)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 2**31])
+def test_the_scale_of_a_capture_does_not_matter(small, scale):
+    aggregate, _ = small.decode(small.samples * np.float32(scale))
+    assert np.var(aggregate - small.decode()[0]) < 1e-4 * aggregate.var()
+
+
+@pytest.mark.parametrize(
+    "foreign",
+    [
+        lambda n, rng: np.zeros(n),
+        lambda n, rng: np.ones(n),
+        lambda n, rng: rng.normal(size=n) + 1j * rng.normal(size=n),
+        lambda n, rng: np.exp(0.3j * np.arange(n)),
+        lambda n, rng: np.exp(1j * np.pi * np.arange(n) / 576) + np.exp(0.1j * np.arange(n)),
+        lambda n, rng: np.outer(rng.choice([-1, 1], n // 288), packets(288, rng)).ravel(),
+        packets,
+    ],
+)
+def test_noise_or_another_signal_gives_no_frame(small, foreign):
+    samples = np.tile(foreign(80_000, np.random.default_rng(0)), (2, 1))
+    with pytest.raises(NoFrameError, match="no frame found"):
+        small.decode(samples)
+
+
+def test_swapped_i_and_q_are_named(small):
+    with pytest.raises(InputError, match="I and Q are swapped"):
+        small.decode(small.samples.imag + 1j * small.samples.real)
+
+
+def test_another_round_is_named(trial, small):
+    with pytest.raises(InputError, match="another round's frames"):
+        small.decode(trial(4, 2, 25, 20_000, seed=1).samples)
+
+
+@pytest.mark.parametrize(("up", "down"), [(2, 1), (1, 2), (25, 24), (128, 125), (5, 1)])
+def test_a_wrong_sample_rate_is_named(small, up, down):
+    with pytest.raises(NoFrameError, match=f"sample rate is wrong: {up / down:.3g} times"):
+        small.decode(signal.resample_poly(small.samples, up, down, axis=1))
+
+
+def test_uncorrected_clocks_give_no_aggregate(trial):
+    with pytest.raises(NoFrameError, match="no frame found"):
+        trial(4, 4, 30, 20_000, ppm=20).decode()
