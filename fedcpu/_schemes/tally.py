@@ -31,10 +31,10 @@ class Tally:
     """Means over the symbols that were used."""
 
     def __init__(self) -> None:
-        self.symbols = 0
+        self.symbols = 0.0
         self._sums: dict[str, Array] = {}
 
-    def add(self, symbols: int, **figures: Real | float) -> None:
+    def add(self, symbols: float, **figures: Real | float) -> None:
         """Count figures that hold for so many symbols."""
         self.symbols += symbols
         for name, value in figures.items():

@@ -9,6 +9,10 @@ to subcarrier, so the mean of S over a frame is invertible, and t can solve
 
 The mixing then hands that mean to every parameter. The combination is not an integer one, so the
 lattice decoder has no part.
+
+For the same reason, only the mean gain over the burst has to be right. So a stretch counts by
+1 / (1 + its NMSE), and a lost one by 0, and the sum is scaled back up. These are the unbiased
+weights of least error: they keep a jammed frame's noise from being amplified into the aggregate.
 """
 
 from collections.abc import Iterable
@@ -66,19 +70,20 @@ class Unbiased(SharedScheme):
             t = fair_coefficients(np.eye(len(goal)) - stretch.error_matrix(), goal)
             values, residual = stretch.equalise(t * codebook.gain)
             gains = t - residual / codebook.gain
-            combined[start:stop] = values - codebook.dithers(spread(gains, active), start, stop)
             # tᵀS t is the output's power. What its mean gains leave over is interference and noise.
             noise = codebook.gain**2 * (t - gains) @ gains + moment * gains @ gains
+            error, power = float(noise + (gains - goal) @ (gains - goal)), float(goal @ goal)
+            trust = power / (power + max(error, 0)) if power and self.settings.mixing else 1.0
+            values = values - codebook.dithers(spread(gains, active), start, stop)
+            combined[start:stop] = trust * values
             tally.add(
-                stop - start,
+                trust * (stop - start),
                 weights=spread(weights, active),
                 gains=spread(gains, active),
-                error=noise + (gains - goal) @ (gains - goal),
-                power=goal @ goal,
+                error=error,
+                power=power,
             )
-        weights = tally.mean("weights")
-        # Through the mixing, lost symbols shrink every parameter alike, which is a bias too.
-        kept = tally.symbols / self.symbol_count
+        weights, kept = tally.mean("weights"), tally.symbols / self.symbol_count
         boost = 1 / kept if self.settings.mixing else 1.0
         mean = float(weights @ side.means)
         aggregate = finish(combined, mean, unit * boost, self.settings, self.plan)

@@ -78,3 +78,14 @@ def test_a_sampled_error_matrix_is_near_the_whole_one(links):
     symbols = dict(enumerate(np.zeros((6, 31 * 200))))
     (stretch,) = stretches(links.fading(2, 6, 10, rows=200)(symbols), 31 * 200)
     np.testing.assert_allclose(stretch.error_matrix(12), stretch.error_matrix(), atol=0.04)
+
+
+def test_threads_do_not_change_the_result(links, monkeypatch):
+    frame, a = one_frame(links, 3, 4, 20, width=83)
+    results = []
+    for threads in (1, 3):
+        monkeypatch.setattr("radio._parallel.thread_count", lambda values, n=threads: n)
+        (stretch,) = stretches([frame], frame.size)
+        results.append([stretch.error_matrix(), *stretch.equalise(a)])
+    for alone, shared in zip(*results, strict=True):
+        np.testing.assert_array_equal(alone, shared)

@@ -43,6 +43,17 @@ def test_unbiased_converges_over_rounds_on_a_fixed_channel(run_round, links, gau
     assert np.mean(errors.mean(axis=0) ** 2) < 1.5 * np.mean(errors**2) / 64
 
 
+def test_a_jammed_frame_costs_unbiased_no_more_than_a_lost_one(run_round, links, gaussian):
+    def jam(number, phasors, noise_scale, heard):
+        noise_scale *= 1e6 if number == 3 else 1
+
+    updates = gaussian([1, 1, 1], 20 * 23 * 31)
+    outcome = run_round(updates, links.fading(4, 3, 20, change=jam), scheme="fedcpu-unbiased")
+    assert outcome.nmse_db() < 10 * np.log10(1 / 19 + 0.015)
+    assert outcome.nmse_db() == pytest.approx(outcome.metrics["nmse_predicted_db"], abs=0.5)
+    np.testing.assert_allclose(outcome.regressed_shares(), 1 / 3, atol=0.01)
+
+
 def test_unbiased_without_hopping_reports_the_shares_that_it_reaches(run_round, links, gaussian):
     outcome = run_round(
         gaussian(np.ones(8), 50_000), links.matrix(2, 8, 20), scheme="fedcpu-unbiased"
