@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from matplotlib.ticker import StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from fedcpu._reporting import drawing
 from fedcpu._reporting.curves import accuracy_curve, by_round, known_mean, mean_nmse_db
@@ -46,7 +46,10 @@ def accuracy_plot(groups: Sequence[Group], against: Axis) -> Plot | None:
     axes.set_xlabel("Uplink airtime so far (s)")
     if max(spans) > 5 * min(spans):
         axes.set_xscale("log")
+        start, end = axes.get_xlim()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if end < 300 * start else (1,)))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     if len(drawn) < len(groups):
         caption += " Runs that count no airtime are left out."
     return Plot("accuracy-airtime", "Accuracy against airtime", caption, figure)

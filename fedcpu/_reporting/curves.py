@@ -71,8 +71,13 @@ def accuracy_curve(group: Group) -> Curve:
 
     A run that diverged keeps its last accuracy. Leaving it out would flatter its scheme.
     """
-    table = 100 * by_round(group, "accuracy")
-    for row, run in zip(table, counted_runs(group), strict=True):
+    runs, table = counted_runs(group), 100 * by_round(group, "accuracy")
+    rounds = np.arange(table.shape[1]) + 1.0
+    spent = np.nancumsum(known_mean(by_round(group, "airtime_s"), 0))
+    if all(run.failure for run in runs) and rounds[-1] < runs[0].settings.rounds:
+        rounds, spent = np.append(rounds, runs[0].settings.rounds), np.append(spent, 0)
+        table = np.pad(table, [(0, 0), (0, 1)], constant_values=np.nan)
+    for row, run in zip(table, runs, strict=True):
         known = np.flatnonzero(~np.isnan(row))
         if run.failure and known.size:
             row[known[-1] :] = row[known[-1]]
@@ -81,9 +86,8 @@ def accuracy_curve(group: Group) -> Curve:
     margin = np.full(table.shape[1], np.nan)
     if seeds > 1:
         margin = stdtrit(seeds - 1, 0.975) * table.std(axis=0, ddof=1) / np.sqrt(seeds)
-    spent = np.nancumsum(known_mean(by_round(group, "airtime_s"), 0))
     airtime = np.where(spent > 0, spent, np.nan)[shared]
-    return Curve(np.flatnonzero(shared) + 1.0, airtime, table.mean(axis=0), margin, seeds)
+    return Curve(rounds[shared], airtime, table.mean(axis=0), margin, seeds)
 
 
 def mean_nmse_db(group: Group, axis: int | None = None) -> Any:

@@ -129,7 +129,7 @@ def _document(file: Blob, section: str) -> Table:
     try:
         document = json.loads(text.strip("\0\x1a\ufeff"), strict=False)
     except (ValueError, RecursionError) as error:
-        cut = "" if text.rstrip().endswith("}") else "truncated, or "
+        cut = "truncated, or " if text.count("{") > text.count("}") or not text else ""
         raise InputError(f"{file.name} is {cut}not valid JSON: {error}") from None
     if not isinstance(document, dict) or not isinstance(document.get(section), dict):
         raise InputError(f'{file.name} is not SigMF metadata: it has no "{section}" object')

@@ -32,6 +32,11 @@ def test_a_diverged_seed_stays_in_the_mean_and_an_unfinished_one_does_not(tmp_pa
     ]
 
 
+def test_a_curve_whose_seeds_all_diverged_is_held_to_the_last_round(make_run):
+    curve = accuracy_curve(load_study([make_run("a", [0.1], "diverged", rounds=50)]).groups[0])
+    assert_allclose([curve.rounds, curve.mean], [[1, 50], [10, 10]])
+
+
 def test_running_seeds_are_averaged_as_far_as_all_have_come(tmp_path, make_run):
     make_run("a", [0.5, 0.7], "running", seed=0)
     make_run("b", [0.3], "running", seed=1)
