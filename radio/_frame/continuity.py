@@ -13,15 +13,18 @@ from radio._types import Complex, Mask
 _BLOCK_SLOTS = 8
 _ALIKE = 0.7
 _DEVIATIONS = 5
+_LONE_TONE_BREAK = 2  # Blocks.
 
 
-def _chain(alike: list[list[bool]], first: int) -> list[int]:
+def _chain(alike: list[list[bool]], first: int, longest_break: int) -> list[int]:
     """Return the blocks from `first` on that are like the last two which were.
 
     Two, because a block with a slip in its middle is like both of its neighbours.
     """
     chain = [first, first]
     for block in range(first + 1, len(alike)):
+        if block - chain[-1] - 1 > longest_break:
+            break
         if alike[chain[-1]][block] and alike[chain[-2]][block]:
             chain.append(block)
     return chain[1:]
@@ -59,7 +62,9 @@ def unbroken_slots(pilots: Complex, detection: Detection, training_slots: int) -
     spread = np.sqrt((1 - expected**2) / (2 * blocks[..., 0].size))
     alike = (likeness > np.minimum(_ALIKE, 0.85 * expected - _DEVIATIONS * spread)).tolist()
 
-    chains = (_chain(alike, first) for first in range(early.size // 2 + 1))
+    # Across a long break, lone tones cannot tell a slip from a slightly different frequency.
+    longest_break = edges.size if pilots.shape[2] > 1 else _LONE_TONE_BREAK
+    chains = (_chain(alike, first, longest_break) for first in range(early.size // 2 + 1))
     good = np.zeros(edges.size, np.bool_)
     good[max(chains, key=len)] = True
     return np.repeat(good, lengths)
