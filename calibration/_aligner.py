@@ -10,7 +10,7 @@ import numpy as np
 
 from calibration._correction import Correction
 from calibration._crew import Crew
-from calibration._gain import listen, overload_db, set_gain, shift_gain, sound_all
+from calibration._gain import GainWatch, listen, set_gain, sound_all
 from calibration._levels import Levels, estimate_levels
 from calibration._measurement import clipped_fraction
 from calibration._profile import Profile
@@ -29,6 +29,7 @@ MARGIN = 1024
 """Samples captured before and after the bursts."""
 
 _RESTS = (0, 0, 0, 1, 3, 7)  # Exchanges to sit out after each failed sounding in a row.
+_SOUNDING_TRIES = 2
 _LEVEL_DEVICES = 4  # On a synchronised bench only these are sounded, to set the levels.
 
 
@@ -44,6 +45,8 @@ class Exchange:
         clipped_fraction: Share of the I and Q values at the ADC's full scale.
         sent: The devices that were fired, each with its own count and its correction.
         at: The receiver's count of the first sample.
+        misplaced: Devices that ran out of samples while they sent. The rest of such a burst may
+            have come late, and jammed the others.
     """
 
     samples: Complex
@@ -53,6 +56,7 @@ class Exchange:
     clipped_fraction: float
     sent: dict[int, tuple[int, Correction]] = field(repr=False)
     at: int
+    misplaced: list[int]
 
 
 @dataclass
@@ -88,6 +92,7 @@ class Aligner:
         self._devices = [_Device() for _ in stations]
         self._levels: Levels | None = None
         self._events: list[str] = []
+        self._watch = GainWatch()
         self._load_samples = 0
         self._seen = 0
         self._saved = profile
@@ -158,7 +163,7 @@ class Aligner:
                 if crew.load(k, source, aim):
                     corrections[k] = aim
         now = None if began is None else crew.now()
-        at, sent = (now or 0) + crew.lead(corrections), {}
+        at, sent, before = (now or 0) + crew.lead(corrections), {}, len(crew.faults)
         if now is None or began is None:
             samples: Complex = np.zeros((crew.receiver.channels, length + 2 * MARGIN), np.complex64)
         else:
@@ -168,16 +173,21 @@ class Aligner:
                 sent[k] = (track.count(at + MARGIN) if track else at + MARGIN), aim
             samples = crew.shoot({k: each[0] for k, each in sent.items()}, at, length + 2 * MARGIN)
         clipped = clipped_fraction(samples)
-        excess_db = overload_db(samples) if clipped else 0.0
+        misplaced = [k for k, fault in crew.faults[before:] if fault.kind == "underflow"]
         assert self._levels is not None
         self._levels.remove(samples)
-        if excess_db and shift_gain(crew, -excess_db):
-            self._tell(f"{crew.receiver.name}: clipping, gain now {crew.receiver.gain_db:g} dB")
+        if sent and self._watch.review(crew, samples, clipped > 0):
+            gain_db = crew.receiver.gain_db
+            self._tell(
+                f"{crew.receiver.name}: the level has changed, so the gain is now {gain_db:g} dB"
+            )
             self._levels = listen(crew, self._levels.image)
         self._review_faults()
         faults, events = [fault for _, fault in crew.faults], self._events
         crew.faults, self._events, self._seen = [], [], 0
-        return Exchange(samples, MARGIN, faults, events, clipped, sent, at)
+        return Exchange(
+            samples, MARGIN, faults, events, clipped, sent, at, [k for k in sent if k in misplaced]
+        )
 
     def _prepare(self, wanted: list[int], length: int) -> None:
         """Calibrate if that has not been done, or else sound whoever needs it."""
@@ -196,15 +206,24 @@ class Aligner:
         self._review_faults()
         if now is None:
             return
-        middle, due = now + self._load_samples + crew.lead(wanted) + length // 2, []
+        middle, awake, due = now + self._load_samples + crew.lead(wanted) + length // 2, [], []
         for k in wanted:
             device = self._devices[k]
             if device.rest:
                 device.rest -= 1
-            elif not device.track or device.suspect or not device.track.is_safe(middle):
+                continue
+            awake.append(k)
+            if not device.track or device.suspect or not device.track.is_safe(middle):
                 due.append(k)
-        if due:
-            self._absorb(due, sound_all(self._survey, due), announce=True)
+        for _ in range(_SOUNDING_TRIES if due else 0):
+            before = len(crew.faults)
+            contacts = sound_all(self._survey, due)
+            if None not in crew.slipped(before):
+                self._absorb(due, contacts, announce=True)
+                return
+            # The receiver's count has slipped: no device is to blame, and none is aligned.
+            self._review_faults()
+            due = awake
 
     def _absorb(
         self, devices: Sequence[int], contacts: Mapping[int, Contact], announce: bool = False
@@ -283,6 +302,7 @@ class Aligner:
             "levels": [row.tolist() for row in (*rows, levels.image.real, levels.image.imag)],
             "devices": [vars(d) | {"track": d.track and d.track.state()} for d in self._devices],
             "load_samples": self._load_samples,
+            "watch": vars(self._watch).copy(),
             "slack_s": self._crew.slack_s,
         }
 
@@ -296,6 +316,7 @@ class Aligner:
             _Device(**d | {"track": d["track"] and Track.restored(d["track"], *self._tuning)})
             for d in state["devices"]
         ]
+        self._watch = GainWatch(**state["watch"])
         self._load_samples, self._crew.slack_s = state["load_samples"], state["slack_s"]
 
 

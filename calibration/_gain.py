@@ -1,6 +1,7 @@
 """Choosing the receiver's gain."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _STEP_DB = 15.0
 _TOLERANCE_DB = 2.0
 _AUDIBLE_NOISE_DBFS = -50.0  # Above this the ADC's own rounding hides nothing.
 _OVERLOAD_DBFS = -9.0
+_LOUD_CAPTURES, _SOFT_CAPTURES = 2, 8
 
 
 def shift_gain(crew: Crew, change_db: float) -> bool:
@@ -68,9 +70,33 @@ def set_gain(crew: Crew, survey: Survey, devices: Sequence[int]) -> dict[int, Co
     return sound_all(survey, devices)
 
 
-def overload_db(samples: Complex) -> float:
-    """Return how far to lower the gain after this capture: 0 unless most of it is too loud."""
-    subset = samples[:, :: 1 + samples.shape[1] // 4096]
-    # The median of an exponential power is ln 2 of its mean, and a burst does not move it.
-    level = decibels(np.median(np.abs(subset) ** 2, axis=1).max() / np.log(2))
-    return level - TARGET_DBFS if level > _OVERLOAD_DBFS else 0.0
+@dataclass
+class GainWatch:
+    """Lowers a gain that keeps clipping, and gives it back once there is room again.
+
+    Attributes:
+        lowered_db: How far the gain is below the calibrated one.
+        loud: How many captures in a row have been too loud.
+        soft: How many in a row have had room for a higher gain.
+    """
+
+    lowered_db: float = 0.0
+    loud: int = 0
+    soft: int = 0
+
+    def review(self, crew: Crew, samples: Complex, clipped: bool) -> bool:
+        """Look at a capture of the devices' bursts, and return whether the gain was changed."""
+        if not (clipped or self.lowered_db):
+            self.loud = 0
+            return False
+        subset = samples[:, :: 1 + samples.shape[1] // 4096]
+        # The median of an exponential power is ln 2 of its mean, and a short burst leaves it alone.
+        level = decibels(np.median(np.abs(subset) ** 2, axis=1).max() / np.log(2))
+        self.loud = self.loud + 1 if level > _OVERLOAD_DBFS else 0
+        self.soft = self.soft + 1 if level < TARGET_DBFS - _TOLERANCE_DB else 0
+        if self.loud < _LOUD_CAPTURES and self.soft < _SOFT_CAPTURES:
+            return False
+        before, self.loud, self.soft = crew.receiver.gain_db, 0, 0
+        moved = shift_gain(crew, min(TARGET_DBFS - level, self.lowered_db))
+        self.lowered_db = max(self.lowered_db + before - crew.receiver.gain_db, 0.0)
+        return moved

@@ -34,7 +34,7 @@ class Plan(Section):
     devices: int = Field(ge=1, le=MAX_FRAME_DEVICES)
     sample_rate_hz: Hertz
     frequency_hz: Hertz
-    max_offset_s: float = Field(0.05, ge=0, le=10)
+    max_offset_s: float = Field(default=0.05, ge=0, le=10)
 
     @model_validator(mode="after")
     def _files_are_not_huge(self) -> Self:

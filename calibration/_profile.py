@@ -37,7 +37,9 @@ class DeviceProfile(Section):
 
     name: str
     heard: bool
-    clock_error_ppm: float | None = Field(None, ge=-MAX_CLOCK_ERROR_PPM, le=MAX_CLOCK_ERROR_PPM)
+    clock_error_ppm: float | None = Field(
+        default=None, ge=-MAX_CLOCK_ERROR_PPM, le=MAX_CLOCK_ERROR_PPM
+    )
     start_offset_s: float | None = None
     power_dbfs: _Decibels | None = None
     snr_db: _Decibels | None = None

@@ -44,7 +44,7 @@ def build_profile(
             clock_error_ppm=round(found.clock_error_ppm, 5),
             start_offset_s=round(starts_s[k] - min(starts_s.values()), 10),
             power_dbfs=round(decibels(found.power.mean()), 2),
-            snr_db=round(min(decibels(snr), _MAX_SNR_DB), 2),
+            snr_db=round(min(decibels(float(snr)), _MAX_SNR_DB), 2),
         )
     channels = [
         ChannelProfile(noise_dbfs=round(decibels(noise), 2), dc=_pair(dc), image=_pair(image))

@@ -46,7 +46,7 @@ PRESETS = {
 
 
 def _chance(description: str) -> Any:
-    return Field(0.0, ge=0, le=1, description=f"Chance {description}.")
+    return Field(default=0.0, ge=0, le=1, description=f"Chance {description}.")
 
 
 class FaultSettings(Section):
@@ -69,59 +69,68 @@ class ChannelSettings(Section):
     """The air of the `sim` and `matrix` backends. An impairment left unset follows `radios`."""
 
     snr_db: float | None = Field(
-        None,
+        default=None,
         ge=-30,
         le=120,
         description="One device's mean received power at one antenna over the complex noise "
         "power. Unset: from `transmit_snr`, or else 20.",
     )
     transmit_snr: float | None = Field(
-        None,
+        default=None,
         gt=0,
         le=1e12,
         description="The paper's SNR, linear: transmit power over the noise variance of one real "
         "row. It stands for a received SNR of `transmit_snr * mean_gain / 2`.",
     )
     mean_gain: float = Field(
-        0.2, gt=0, le=1e6, description="Mean power gain of the channel, with `transmit_snr`."
+        default=0.2,
+        gt=0,
+        le=1e6,
+        description="Mean power gain of the channel, with `transmit_snr`.",
     )
     fading: Literal["round", "fixed"] = Field(
-        "round", description="A new Rayleigh channel in each round, or one for the whole run."
+        default="round",
+        description="A new Rayleigh channel in each round, or one for the whole run.",
     )
-    taps: int = Field(4, ge=1, le=16, description="Taps, decaying as exp(-n/1.5); `sim` only.")
+    taps: int = Field(
+        default=4, ge=1, le=16, description="Taps, decaying as exp(-n/1.5); `sim` only."
+    )
     path_loss_spread_db: float = Field(
-        0.0, ge=0, le=60, description="Each device's path loss is uniform within ± this."
+        default=0.0, ge=0, le=60, description="Each device's path loss is uniform within ± this."
     )
     radios: Literal["ideal", "bench", "shared", "pluto"] = Field(
-        "pluto",
+        default="pluto",
         description="Preset for `sim`: ideal radios, the bench channel, radios on a shared "
         "reference, or free-running Plutos.",
     )
-    pause_s: float = Field(1.0, ge=0, le=3600, description="Simulated time between rounds.")
+    pause_s: float = Field(default=1.0, ge=0, le=3600, description="Simulated time between rounds.")
     clock_error_ppm: float | None = Field(
-        None, ge=0, le=30, description="Each oscillator is off by up to ± this."
+        default=None, ge=0, le=30, description="Each oscillator is off by up to ± this."
     )
     drift_ppm_per_s: float | None = Field(
-        None, ge=0, le=1, description="Each oscillator's steepest drift."
+        default=None, ge=0, le=1, description="Each oscillator's steepest drift."
     )
     start_offset_s: float | None = Field(
-        None, ge=0, le=0.05, description="Each device starts within ± this of the receiver."
+        default=None, ge=0, le=0.05, description="Each device starts within ± this of the receiver."
     )
     delay_samples: float | None = Field(
-        None, ge=0, le=16, description="Each device has a fractional delay from 0 to this."
+        default=None, ge=0, le=16, description="Each device has a fractional delay from 0 to this."
     )
     linewidth_hz: float | None = Field(
-        None, ge=0, le=1e3, description="Linewidth of each radio's Wiener phase noise."
+        default=None, ge=0, le=1e3, description="Linewidth of each radio's Wiener phase noise."
     )
-    image_db: float | None = Field(None, le=-10, description="Each radio's I/Q image.")
+    image_db: float | None = Field(default=None, le=-10, description="Each radio's I/Q image.")
     dc_db: float | None = Field(
-        None, le=0, description="Each radio's DC offset, relative to one device's signal."
+        default=None, le=0, description="Each radio's DC offset, relative to one device's signal."
     )
     bits: int | None = Field(
-        None, ge=0, le=24, description="DAC and ADC resolution; 0 for no rounding or clipping."
+        default=None,
+        ge=0,
+        le=24,
+        description="DAC and ADC resolution; 0 for no rounding or clipping.",
     )
     receiver_spread_db: float | None = Field(
-        None, ge=0, le=20, description="Each receive channel's gain is within ± this."
+        default=None, ge=0, le=20, description="Each receive channel's gain is within ± this."
     )
     faults: FaultSettings = FaultSettings()
 

@@ -91,13 +91,25 @@ def test_the_gain_leaves_headroom_for_the_sum_from_any_start(start_db, radios):
     assert exchange.clipped_fraction == 0
 
 
-def test_a_gain_that_has_become_too_high_is_lowered():
+def test_the_gain_gives_way_to_lasting_overload_only_and_comes_back():
     bench = make(fading="fixed")
+    aligner, gains, usual = Aligner(bench), [], bench.air.receive_gains
+    for index, loud in enumerate([0, 1, 0, 1, 1, 1] + [0] * 9):
+        bench.air.receive_gains = usual * (5 if loud else 1)
+        exchange, _, _ = play(bench, aligner, index)
+        gains.append(bench.receiver.gain_db)
+        assert (exchange.clipped_fraction > 0.001) == (index in (1, 3, 4))
+    assert gains[3] == gains[0]
+    assert gains[4] == pytest.approx(gains[0] - 14, abs=2)
+    assert gains[-1] == pytest.approx(gains[0], abs=2)
+
+
+def test_a_burst_that_slipped_is_called_misplaced():
+    bench = make(faults={"count_slip": 1})
     aligner = Aligner(bench)
-    play(bench, aligner, 0)
-    bench.receiver.set_gain(bench.receiver.gain_db + 14)
-    assert "receiver: clipping" in play(bench, aligner, 1)[0].events[0]
-    assert play(bench, aligner, 2)[0].clipped_fraction == 0
+    aligner.calibrate()
+    exchange, late, _ = play(bench, aligner, 0)
+    assert exchange.misplaced == np.flatnonzero(late > 40).tolist() != []
 
 
 def test_the_receivers_dc_and_image_are_removed():
@@ -227,6 +239,18 @@ def test_a_lost_receiver_gives_zeros_and_then_everyone_is_sounded(remote, monkey
     late, offset_hz, events = run(2)
     assert_aligned(late, offset_hz)
     assert len(events) == 3
+
+
+def test_an_overflow_while_one_device_is_sounded_has_all_sounded(remote, monkeypatch):
+    bench, stations, run = remote
+    capture, pending = bench.receiver.capture, [Fault("receiver", "overflow")]
+
+    def overflowing(at, count):
+        return capture(at, count)[0], [pending.pop()] if count and pending else []
+
+    monkeypatch.setattr(bench.receiver, "capture", overflowing)
+    stations[0].pending = [Fault("device-00", "underflow")]
+    assert_aligned(*run(1)[:2])
 
 
 def test_a_radio_that_needs_more_lead_than_it_says_gets_it():
