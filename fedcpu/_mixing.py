@@ -74,8 +74,8 @@ def _interleave(rows: Any, columns: Any, block: int, inverse: bool) -> None:
                     columns[uint64(first + row)] = rows[uint64(row * block + column)]
 
 
-def _apply(values: Real, seed: int, inverse: bool) -> Real:
-    source = np.array(values, np.float32)
+def _apply(values: Real, seed: int, inverse: bool, overwrite: bool) -> Real:
+    source = (np.ascontiguousarray if overwrite else np.array)(values, np.float32)
     target = np.empty_like(source)
     order = min(BLOCK, source.size).bit_length() - 1
     first, second = (split(derive(seed, "mixing", stage)) for stage in (0, 1))
@@ -90,11 +90,14 @@ def _apply(values: Real, seed: int, inverse: bool) -> Real:
     return target
 
 
-def mix(values: Real, seed: int) -> Real:
-    """Return the mixed vector: new, float32, of the same length and norm."""
-    return _apply(values, seed, inverse=False)
+def mix(values: Real, seed: int, *, overwrite: bool = False) -> Real:
+    """Return the mixed vector: new, float32, of the same length and norm.
+
+    `overwrite` lets it spoil `values`. For long vectors, fresh memory costs more than the work.
+    """
+    return _apply(values, seed, inverse=False, overwrite=overwrite)
 
 
-def unmix(values: Real, seed: int) -> Real:
+def unmix(values: Real, seed: int, *, overwrite: bool = False) -> Real:
     """Undo `mix`."""
-    return _apply(values, seed, inverse=True)
+    return _apply(values, seed, inverse=True, overwrite=overwrite)

@@ -30,8 +30,8 @@ def _affine(values: Any, before: float, factor: float, after: float, out: Any) -
         out[i] = min(max(value, -_LARGEST), _LARGEST)
 
 
-def _mapped(values: Real, before: float, factor: float, after: float) -> Real:
-    out = np.empty(values.size, np.float32)
+def _mapped(values: Real, before: float, factor: float, after: float, out: Real | None) -> Real:
+    out = np.empty(values.size, np.float32) if out is None else out
     _affine(values, float(before), float(factor), float(after), out)
     return out
 
@@ -43,15 +43,15 @@ def statistics(update: Real) -> tuple[float, float]:
     return mean, float(np.sqrt(_sums(update, mean)[1] / update.size))
 
 
-def normalise(update: Real) -> tuple[Real, float, float]:
-    """Return (update − mean) / deviation as new float32, the mean, and the deviation.
+def normalise(update: Real, out: Real | None = None) -> tuple[Real, float, float]:
+    """Return (update − mean) / deviation as float32, the mean, and the deviation.
 
     A constant update gives zeros and a deviation of 0.
     """
     mean, deviation = statistics(update)
-    return _mapped(update, -mean, 1 / deviation if deviation else 0, 0), mean, deviation
+    return _mapped(update, -mean, 1 / deviation if deviation else 0, 0, out), mean, deviation
 
 
-def restore(values: Real, mean: float, deviation: float) -> Real:
-    """Return values * deviation + mean as new float32, held within float32's range."""
-    return _mapped(values, 0, deviation, mean)
+def restore(values: Real, mean: float, deviation: float, out: Real | None = None) -> Real:
+    """Return values * deviation + mean as float32, held within float32's range."""
+    return _mapped(values, 0, deviation, mean, out)

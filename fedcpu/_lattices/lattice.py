@@ -47,11 +47,13 @@ class Lattice:
 
     def nearest(self, values: Real) -> Real:
         """Return Q(values) as float32, for a vector that is padded with zeros to whole blocks."""
-        return self._quantise(values, [], 1.0)
+        return self._quantise(values, [], 1.0, None)
 
-    def quantise(self, values: Real, key: int, factor: float = 1.0) -> Real:
-        """Return factor * Q(values + d), where d is the dither of `key`."""
-        return self._quantise(values, [key], factor)
+    def quantise(
+        self, values: Real, key: int, factor: float = 1.0, out: Real | None = None
+    ) -> Real:
+        """Return factor * Q(values + d), with the dither d of `key`. `out` may be `values`."""
+        return self._quantise(values, [key], factor, out)
 
     def dither(self, key: int, count: int, start: int = 0) -> Real:
         """Return entries `start` to `start + count` of a dither, uniform on the Voronoi cell."""
@@ -67,9 +69,9 @@ class Lattice:
         kernels.dither_sum(self.rule, self.cell, _halves(keys), factors, block, out)
         return out[skip : skip + count]
 
-    def _quantise(self, values: Real, keys: Sequence[int], factor: float) -> Real:
+    def _quantise(self, values: Real, keys: Sequence[int], factor: float, out: Real | None) -> Real:
         values = np.ascontiguousarray(values, np.float32)
-        out = np.empty(self.padded(values.size), np.float32)
+        out = np.empty(self.padded(values.size), np.float32) if out is None else out
         kernels.quantise(self.rule, self.cell, _halves(keys), values, np.float32(factor), out)
         return out
 

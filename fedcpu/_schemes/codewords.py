@@ -8,23 +8,29 @@ import numpy as np
 from fedcpu._lattices import make_lattice
 from fedcpu._mixing import mix, unmix
 from fedcpu._normalisation import normalise, restore
-from fedcpu._schemes.base import Message, Plan
+from fedcpu._schemes.base import Message, Plan, SharedScheme
 from fedcpu._schemes.settings import SchemeSettings
 from radio._limits import MAX_DEVICES
 from radio._random import derive
 from radio._types import Real
 
 
-def prepare(update: Real, settings: SchemeSettings, plan: Plan) -> Message:
-    """Return the normalised and mixed update."""
-    values, mean, deviation = normalise(update)
-    return Message(mix(values, plan.seed) if settings.mixing else values, mean, deviation)
+def prepare(
+    update: Real, settings: SchemeSettings, plan: Plan, space: Real | None = None
+) -> Message:
+    """Return the normalised and mixed update. `space`, float32 of shape (s,), is room to work."""
+    values, mean, deviation = normalise(update, space)
+    if settings.mixing:
+        values = mix(values, plan.seed, overwrite=True)
+    return Message(values, mean, deviation)
 
 
 def finish(values: Real, mean: float, scale: float, settings: SchemeSettings, plan: Plan) -> Real:
-    """Drop the padding of a combination of prepared updates, unmix it, and scale and shift it."""
+    """Turn a combination of prepared updates into the aggregate, spoiling it on the way."""
     values = values[: plan.parameters]
-    return restore(unmix(values, plan.seed) if settings.mixing else values, mean, scale)
+    if settings.mixing:
+        values = unmix(values, plan.seed, overwrite=True)
+    return restore(values, mean, scale, out=values)
 
 
 class Codebook:
@@ -44,8 +50,9 @@ class Codebook:
 
     def encode(self, update: Real, device: int) -> Message:
         """Return x = Q(w + d) / gain, where w is the prepared update and d the device's dither."""
-        plain = prepare(update, self._settings, self._plan)
-        symbols = self.lattice.quantise(plain.symbols, self._key(device), 1 / self.gain)
+        symbols = np.empty(self.count, np.float32)
+        plain = prepare(update, self._settings, self._plan, symbols[: update.size])
+        self.lattice.quantise(plain.symbols, self._key(device), 1 / self.gain, out=symbols)
         return Message(symbols, plain.mean, plain.deviation)
 
     def dithers(self, weights: Real, start: int, stop: int) -> Real:
@@ -61,3 +68,19 @@ class Codebook:
 @lru_cache(maxsize=MAX_DEVICES)
 def _dither_key(seed: int, device: int) -> int:
     return derive(seed, "dither", device)
+
+
+class LatticeScheme(SharedScheme):
+    """FedCPU's transmitter. A subclass adds the receiver."""
+
+    def __init__(self, settings: SchemeSettings, plan: Plan) -> None:
+        super().__init__(settings, plan)
+        self._codebook = Codebook(settings, plan)
+        self._lattice = self._codebook.lattice
+
+    @property
+    def symbol_count(self) -> int:
+        return self._codebook.count
+
+    def encode(self, update: Real, device: int, scale: float) -> Message:
+        return self._codebook.encode(update, device)

@@ -11,9 +11,8 @@ import numpy as np
 
 from fedcpu._equaliser import Stretch, stretches
 from fedcpu._schemes import coefficients
-from fedcpu._schemes.base import Estimate, Message, Plan, SharedScheme, SideInformation
-from fedcpu._schemes.codewords import Codebook, finish
-from fedcpu._schemes.settings import SchemeSettings
+from fedcpu._schemes.base import Estimate, SideInformation
+from fedcpu._schemes.codewords import LatticeScheme, finish
 from fedcpu._schemes.tally import Tally, spread, unit_of
 from radio._observation import Observation
 from radio._types import Array, Real
@@ -36,20 +35,8 @@ class _Span:
             yield max(edge, self.start), min(edge + _PIECE, self.stop)
 
 
-class FedCpu(SharedScheme):
+class FedCpu(LatticeScheme):
     """The paper's transmitter and its two-layer receiver."""
-
-    def __init__(self, settings: SchemeSettings, plan: Plan) -> None:
-        super().__init__(settings, plan)
-        self._codebook = Codebook(settings, plan)
-        self._lattice = self._codebook.lattice
-
-    @property
-    def symbol_count(self) -> int:
-        return self._codebook.count
-
-    def encode(self, update: Real, device: int, scale: float) -> Message:
-        return self._codebook.encode(update, device)
 
     def decode(self, observations: Iterable[Observation], side: SideInformation) -> Estimate:
         unit, moment = unit_of(side), self._lattice.second_moment

@@ -20,9 +20,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from fedcpu._equaliser import stretches
-from fedcpu._schemes.base import Estimate, Message, Plan, SharedScheme, SideInformation
-from fedcpu._schemes.codewords import Codebook, finish
-from fedcpu._schemes.settings import SchemeSettings
+from fedcpu._schemes.base import Estimate, SideInformation
+from fedcpu._schemes.codewords import LatticeScheme, finish
 from fedcpu._schemes.tally import Tally, shares, spread, unit_of
 from radio._observation import Observation
 from radio._types import Real
@@ -40,26 +39,15 @@ def fair_coefficients(response: Real, goal: Real) -> Real:
     return scale * np.linalg.lstsq(scaled, scale * goal, rcond=1e-6)[0]
 
 
-class Unbiased(SharedScheme):
+class Unbiased(LatticeScheme):
     """An aggregate whose expectation is the target mean, on any channel that carries all."""
 
     hops = True
     weighted = True
 
-    def __init__(self, settings: SchemeSettings, plan: Plan) -> None:
-        super().__init__(settings, plan)
-        self._codebook = Codebook(settings, plan)
-
-    @property
-    def symbol_count(self) -> int:
-        return self._codebook.count
-
-    def encode(self, update: Real, device: int, scale: float) -> Message:
-        return self._codebook.encode(update, device)
-
     def decode(self, observations: Iterable[Observation], side: SideInformation) -> Estimate:
         unit, codebook = unit_of(side), self._codebook
-        deviations, moment = side.deviations / unit, codebook.lattice.second_moment
+        deviations, moment = side.deviations / unit, self._lattice.second_moment
         tally, combined = Tally(), np.zeros(self.symbol_count, np.float32)
         for stretch in stretches(observations, self.symbol_count):
             active, start, stop = stretch.active, stretch.start, stretch.stop

@@ -131,3 +131,4 @@ def test_the_fused_quantiser_pads_dithers_and_scales(name, count):
     padded = np.pad(values, (0, -count % lattice.dimension))
     expected = lattice.nearest(padded + lattice.dither(3, padded.size))
     np.testing.assert_array_equal(lattice.quantise(values, 3, 0.5), 0.5 * expected)
+    np.testing.assert_array_equal(lattice.quantise(padded, 3, out=padded), expected)
