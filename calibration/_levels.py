@@ -14,6 +14,7 @@ TARGET_DBFS = -16.0
 """Where all devices together should put the loudest channel: I and Q then clip at 9 deviations."""
 
 _IMAGE_PRIOR = 1e-2
+_MAX_IMAGE = 0.99  # At 1, I and Q are one signal and nothing can part them.
 _SIGNIFICANT = 9.0  # An estimate is used only if its square is this many times its variance.
 _BLOCK = 1 << 15
 
@@ -55,6 +56,7 @@ def estimate_levels(measurements: Sequence[Measurement]) -> Levels:
     covariance = np.linalg.inv(gram + np.eye(dc.size) / _IMAGE_PRIOR)
     image = covariance @ np.sum([each.image_moment for each in measurements], axis=0)
     image[np.abs(image) ** 2 < _SIGNIFICANT * covariance.diagonal().real] = 0
+    image /= np.maximum(np.abs(image) / _MAX_IMAGE, 1)
     return Levels(noise_power, significant_dc(dc, noise_power, QUIET * len(measurements)), image)
 
 

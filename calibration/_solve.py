@@ -133,7 +133,8 @@ def _advice(
     if latest - earliest > 2 * plan.guard:
         yield (
             f"the devices start {(latest - earliest) / plan.sample_rate_hz * 1e3:.0f} ms apart, "
-            "so soundings may have overlapped: emit them again with a larger --max-offset"
+            "more than the soundings allow: emit them again with a larger --max-offset, or if they "
+            "were played in a loop, play them once"
         )
     for k, each in measurements.items():
         if abs(each.clock_error_ppm) > _USUAL_CLOCK_ERROR_PPM:

@@ -11,6 +11,7 @@ from calibration._profile import ChannelProfile, DeviceProfile, Profile
 _IMBALANCE_DB = 10.0
 _WEAK_SNR_DB = 0.0
 _DEAD_CHANNEL_DB = 25.0
+_BAD_IMAGE = 0.2
 _MAX_SNR_DB = 200.0
 # Frames reach 0.41 of the sample rate, and a DAC's filter starts to cut near 0.46.
 _MAX_SHIFT = 0.06
@@ -51,7 +52,10 @@ def build_profile(
         for noise, dc, image in zip(levels.noise_power, levels.dc, levels.image, strict=True)
     ]
     heard = list(measurements.values())
-    advice = [*_device_advice(devices, *tuning), *_receiver_advice(heard, gain_db is not None)]
+    advice = [
+        *_device_advice(devices, *tuning),
+        *_receiver_advice(heard, levels, gain_db is not None),
+    ]
     return Profile(
         source="files" if gain_db is None else "live",
         sample_rate_hz=tuning[0],
@@ -92,10 +96,14 @@ def _device_advice(
         )
 
 
-def _receiver_advice(measurements: Sequence[Measurement], known_scale: bool) -> Iterator[str]:
+def _receiver_advice(
+    measurements: Sequence[Measurement], levels: Levels, known_scale: bool
+) -> Iterator[str]:
     powers = np.sum([each.power for each in measurements], axis=0)
     for m in np.flatnonzero(powers < powers.max() * 10 ** (-_DEAD_CHANNEL_DB / 10)):
         yield f"receive channel {m} hears almost nothing: check its antenna or cable"
+    for m in np.flatnonzero(np.abs(levels.image) > _BAD_IMAGE):
+        yield f"receive channel {m} has a strong I/Q image: check that I and Q are both recorded"
     level = summed_dbfs(measurements)
     if known_scale and not _FAINT_DBFS < level < _LOUD_DBFS:
         change = "lower" if level >= _LOUD_DBFS else "raise"

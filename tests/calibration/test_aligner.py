@@ -71,6 +71,17 @@ def test_one_calibration_aligns_the_worst_radios_at_0_db():
     assert np.abs(offset_hz).max() < 0.02 * 915
 
 
+def test_a_sounding_at_0_db_gives_the_clock_error_to_0_02_ppm():
+    misses = []
+    for seed in range(4):
+        bench = make(10, seed=seed, snr_db=0, clock_error_ppm=30, drift_ppm_per_s=0)
+        rates = np.array([1e6 + clock.error_ppm for clock in bench.air.transmit_clocks])
+        wanted = (rates / (1e6 + bench.air.receive_clock.error_ppm) - 1) * 1e6
+        misses += list(wanted - [d.clock_error_ppm for d in Aligner(bench).calibrate().devices])
+    print(f"rms {np.std(misses):.4f} ppm, worst {np.abs(misses).max():.4f} ppm")
+    assert np.abs(misses).max() < 0.02
+
+
 def test_a_corrected_burst_is_in_the_capture_where_it_should_be():
     bench = make(1, 1, taps=1, snr_db=30)
     exchange, _, _ = play(bench, Aligner(bench), 0)

@@ -134,6 +134,11 @@ def test_swapped_i_and_q_are_named(capture):
         solve(ArrayCapture(capture.imag + 1j * capture.real), plan_for(3))
 
 
+def test_q_that_copies_i_is_named(capture):
+    profile = solve(ArrayCapture(capture.real * (1 + 1j)), plan_for(3))
+    assert "strong I/Q image" in profile.advice[-1]
+
+
 def test_a_wrong_sample_rate_is_named(capture):
     stated = ArrayCapture(capture)
     stated.sample_rate_hz = 2e6
