@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
+from fedcpu._hosts.settings import HostSettings
 from fedcpu._uplink_settings import UplinkSettings
 
 BUILT_IN_MODELS = ("small", "paper", "dense")
@@ -64,6 +65,7 @@ class RunSettings(UplinkSettings):
     record: bool = Field(
         False, description="Keep each round's capture and round.json in the run's folder."
     )
+    cluster: HostSettings = HostSettings()
 
     @field_validator("model")
     @classmethod

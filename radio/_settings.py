@@ -129,7 +129,7 @@ def bounds(field: Any) -> str:
         for rule in field.metadata
         if (limit := getattr(rule, name, None)) is not None
     }
-    return " and ".join(f"{word} {limit:.10g}" for word, limit in limits.items())
+    return " and ".join(f"{word} {_number(limit)}" for word, limit in limits.items())
 
 
 def suggestion(word: str, known: Sequence[str]) -> str:
@@ -141,6 +141,10 @@ def suggestion(word: str, known: Sequence[str]) -> str:
         or difflib.get_close_matches(word, leaves, 1)
     )
     return f"did you mean {leaves[near[0]]}?" if near else ""
+
+
+def _number(value: float) -> str:
+    return str(value) if isinstance(value, int) else f"{value:.10g}"
 
 
 def _item_type(kinds: list[Any]) -> Any:

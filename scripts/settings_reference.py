@@ -85,7 +85,7 @@ def _section(title: str, prefix: str, fields: dict[str, FieldInfo]) -> Iterator[
 
 def _built_ins() -> str:
     configs = [load_config(name) for name in BUILT_IN]
-    keys = {}
+    keys: dict[str, None] = {}
     for config in configs:
         given = config.model_dump(exclude_unset=True)
         keys |= dict.fromkeys(f"channel.{key}" for key in given.pop("channel", {}))

@@ -25,8 +25,9 @@ from radio._errors import InputError
 from radio._files import atomic_write, check_version, write_json
 from radio._types import Array, Real
 
-# These may change when a run is resumed. The data may move; its checksum must hold.
-FREE_KEYS = frozenset({"rounds", "record", "processor", "data", "cluster"})
+# These may change when a run is resumed. The data may move, but its checksum must hold; radios
+# may be plugged in elsewhere, but `devices` and `antennas` must hold.
+_FREE_KEYS = {"rounds", "record", "processor", "data", "cluster", "transmitters", "receiver"}
 
 _LOCK = ".lock"
 _PACKAGES = ("fedcpu", "torch", "numpy", "scipy", "numba", "pydantic", "sigmf", "commpy")
@@ -161,7 +162,7 @@ def _check_free(folder: Path, resume: bool) -> None:
 
 
 def _check_same(stored: RunSettings, given: RunSettings, folder: Path) -> None:
-    old, new = (_flat(s.model_dump(mode="json", exclude=set(FREE_KEYS))) for s in (stored, given))
+    old, new = (_flat(s.model_dump(mode="json", exclude=_FREE_KEYS)) for s in (stored, given))
     changes = [
         f"{key} was {old.get(key)}, not {new.get(key)}"
         for key in old | new
@@ -175,7 +176,7 @@ def _check_same(stored: RunSettings, given: RunSettings, folder: Path) -> None:
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= (
             _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}

@@ -53,7 +53,7 @@ def dense(shape: tuple[int, ...], classes: int) -> nn.Module:
     )
 
 
-_BUILT_IN = {"paper": paper, "small": small, "dense": dense}
+_BUILT_IN: dict[str, Callable[..., object]] = {"paper": paper, "small": small, "dense": dense}
 
 
 def build_model(name: str, data: Format, seed: int) -> nn.Module:

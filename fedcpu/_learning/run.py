@@ -18,7 +18,7 @@ import torch
 from fedcpu import _run_folder as names
 from fedcpu._learning.data import Data, Examples, load_data
 from fedcpu._learning.display import progress_bar, save_plot
-from fedcpu._learning.fleet import Fleet, check_converging
+from fedcpu._learning.federation import Federation, check_converging
 from fedcpu._learning.journal import Checkpoint, Journal, open_journal
 from fedcpu._learning.learner import Learner
 from fedcpu._learning.splits import split_indices
@@ -27,6 +27,7 @@ from fedcpu._report import Report, strict_json
 from fedcpu._run_folder import DivergedError
 from fedcpu._run_settings import RunSettings
 from fedcpu._schemes.registry import scheme_class
+from fedcpu._uplink import Uplink
 from radio._errors import InputError, RunError
 from radio._files import atomic_write
 from radio._random import generator
@@ -92,10 +93,20 @@ class _Run:
             raise InputError(f"data: it is not the data that {journal.folder} was trained on")
         if self._last.vector.shape != fresh.vector.shape:
             raise InputError(f"model: {settings.model} no longer fits the run in {journal.folder}")
-        self._fleet = Fleet(settings, self._learner, shards, stack)
+        self._weights = [len(shard) for shard in shards] if settings.weighting == "size" else None
+        self._devices = self._federation(shards, stack)
         if last:
-            self._fleet.uplink._restore(last.uplink)
+            self._devices.uplink._restore(last.uplink)
         journal.begin(self._last.rounds)
+
+    def _federation(self, shards: list[Examples], stack: ExitStack) -> Federation:
+        settings = self._settings
+        if settings.backend == "hardware" and any(radio.worker for radio in settings.transmitters):
+            from fedcpu._hosts.federation import SpreadFederation
+
+            checksum, folder = self._last.data_checksum, self._journal.folder
+            return SpreadFederation(settings, self._learner, shards, checksum, folder, stack)
+        return Federation(stack.enter_context(Uplink(settings)), self._learner, shards)
 
     def to_the_end(self, show: Callable[[dict[str, Any]], None]) -> None:
         """Run the remaining rounds, and save the model and the plot."""
@@ -119,10 +130,10 @@ class _Run:
         settings, last = self._settings, self._last
         number, vector = last.rounds + 1, last.vector
         began = time.perf_counter()
-        self._fleet.train(vector, last.rounds)
+        self._devices.train(vector, last.rounds)
         trained = time.perf_counter()
         record = self._journal.recording(number) if settings.record else None
-        aggregate, report = self._fleet.aggregate(record)
+        aggregate, report = self._devices.aggregate(self._weights, record)
         sent = time.perf_counter()
         if not report.skipped:
             vector = self._learner.layout.advance(vector, aggregate, settings.local_steps)
@@ -134,7 +145,7 @@ class _Run:
             scores = self._learner.evaluate(vector, self._quick_test)
         row = _row(number, report, scores, trained - began, sent - trained)
         self._journal.append(row)
-        self._last = Checkpoint(number, vector, self._fleet.uplink._state(), last.data_checksum)
+        self._last = Checkpoint(number, vector, self._devices.uplink._state(), last.data_checksum)
         self._journal.save(self._last, report._snapshot)
         return row
 

@@ -1,0 +1,1 @@
+"""Radios on several hosts, each attached to a Dask worker."""
