@@ -1,14 +1,8 @@
 """Federated learning over the air. The names here are the public API; all else is private."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from fedcpu._report import Report
-    from fedcpu._schemes.base import Estimate, Message, SharedScheme, SideInformation
-    from fedcpu._uplink import Uplink
-    from radio._errors import InputError, RunError
-    from radio._observation import Observation
+from radio._lazy import lazy_names as _lazy_names
 
 __all__ = [
     "Estimate",
@@ -22,25 +16,20 @@ __all__ = [
     "Uplink",
 ]
 
-# Loaded on first use, so that the command line starts quickly.
-_HOMES = {
-    "Estimate": "fedcpu._schemes.base",
-    "InputError": "radio._errors",
-    "Message": "fedcpu._schemes.base",
-    "Observation": "radio._observation",
-    "Report": "fedcpu._report",
-    "RunError": "radio._errors",
-    "SharedScheme": "fedcpu._schemes.base",
-    "SideInformation": "fedcpu._schemes.base",
-    "Uplink": "fedcpu._uplink",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'fedcpu' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+if TYPE_CHECKING:
+    from fedcpu._report import Report
+    from fedcpu._schemes.base import Estimate, Message, SharedScheme, SideInformation
+    from fedcpu._uplink import Uplink
+    from radio._errors import InputError, RunError
+    from radio._observation import Observation
+else:
+    __getattr__ = _lazy_names(
+        __name__,
+        {
+            "fedcpu._report": ["Report"],
+            "fedcpu._schemes.base": ["Estimate", "Message", "SharedScheme", "SideInformation"],
+            "fedcpu._uplink": ["Uplink"],
+            "radio._errors": ["InputError", "RunError"],
+            "radio._observation": ["Observation"],
+        },
+    )

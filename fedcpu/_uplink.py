@@ -173,8 +173,8 @@ class Uplink:
             totals["airtime_s"] += figures.airtime_s
             totals["energy"] += figures.energy
             totals["events"] += figures.events
-            damage = self._damage(estimate, figures)
             again = link.repeatable and totals["attempts"] <= settings.retries
+            damage = self._damage(estimate, figures) or (figures.doubt if again else None)
             if damage:
                 event = f"round {self._rounds} is unusable: {damage}" + "; sending it again" * again
                 totals["events"].append(event)
@@ -193,7 +193,7 @@ class Uplink:
             return f"{figures.lost_fraction:.0%} of its symbols were lost"
         if not np.isfinite(estimate.aggregate).all():
             return "its aggregate is not finite"
-        return None
+        return figures.jammed
 
     def _state(self) -> dict[str, Any]:
         """Return the JSON from which `_restore` continues with the same numbers."""

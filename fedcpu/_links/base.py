@@ -19,6 +19,8 @@ class Figures:
 
     Attributes:
         captures: The attempt's samples, if a list is put here to receive them.
+        jammed: Why the attempt cannot be trusted, whatever the receiver made of it.
+        doubt: Why another attempt would be worth its airtime.
     """
 
     def __init__(self, devices: int) -> None:
@@ -30,6 +32,8 @@ class Figures:
         self.events: list[str] = []
         self.snapshot: dict[str, Array] = {}
         self.captures: list[Complex] | None = None
+        self.jammed: str | None = None
+        self.doubt: str | None = None
         self._lost: list[float] = []
 
     @property
@@ -37,14 +41,21 @@ class Figures:
         """The share of symbols left out, in the bursts that were found at all."""
         return float(np.mean(self._lost)) if self._lost else 0.0
 
-    def add_burst(self, summary: LinkSummary, only: int | None, sample_rate_hz: float) -> list[str]:
-        """Take in a received burst, shared or of `only` one device; return its findings."""
-        prefix = "" if only is None else f"device {only}'s turn: "
-        found = [prefix + note for note in summary.findings()]
+    def add_burst(
+        self,
+        summary: LinkSummary,
+        only: int | None,
+        sample_rate_hz: float,
+        radios: Sequence[str] = (),
+    ) -> list[str]:
+        """Take in a burst, shared or of `only` one device; return its findings, naming `radios`."""
+        who = slice(None) if only is None else slice(only, only + 1)
+        labels = [f"{k} ({radios[k]})" if radios else str(k) for k in range(len(self.snr_db))][who]
+        prefix = "" if only is None else f"turn of device {labels[0]}: "
+        found = [prefix + note for note in summary.findings(labels)]
         self.events += found
         if summary.response is None:
             return found
-        who = slice(None) if only is None else slice(only, only + 1)
         arrivals = summary.arrival_samples
         self.delay_samples[who] = arrivals - np.nanmedian(arrivals)
         self.offset_hz[who] = summary.offset_cycles * sample_rate_hz

@@ -68,13 +68,19 @@ class WaveformLink(Link):
         yield from summary.observe(receive(capture, layout))
 
         only = senders[0] if round_.in_turn else None
-        for finding in figures.add_burst(summary, only, rate_hz):
+        radios = [radio.name for radio in self.bench.transmitters]
+        for finding in figures.add_burst(summary, only, rate_hz, radios):
             log.warning(finding)
         arrivals, offsets = np.full((2, round_.plan.devices), np.nan)
         who = slice(None) if only is None else slice(only, only + 1)
         arrivals[who], offsets[who] = summary.arrival_samples, summary.offset_cycles * rate_hz
         self._aligner.refresh(exchange, arrivals, offsets)
         figures.events += exchange.events
+        if only is None and exchange.misplaced:
+            names = ", ".join(radios[k] for k in exchange.misplaced)
+            figures.jammed = f"{names} sent out of step with the others"
+        if only is None and 2 * np.isfinite(arrivals).sum() < len(exchange.sent):
+            figures.doubt = "most devices were not heard"
         figures.clock_error_ppm = self._aligner.clock_error_ppm
 
     def state(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ compared with those before them, over all devices at once.
 import numpy as np
 
 from radio._frame.detection import Detection, power
-from radio._types import Complex, Mask
+from radio._types import Complex, Mask, Real
 
 _BLOCK_SLOTS = 8
 _ALIKE = 0.7
@@ -30,6 +30,18 @@ def _chain(alike: list[list[bool]], first: int, longest_break: int) -> list[int]
     return chain[1:]
 
 
+def _wander(products: Complex, expected: Real) -> float:
+    """Return the most likeness that the devices' own phase noise may take away over two blocks."""
+    steps = np.diagonal(products, 2, axis1=1, axis2=2)
+    singly, together = np.abs(steps).sum(axis=0), np.abs(steps.sum(axis=0))
+    clean = singly > 0.8 * np.diagonal(expected, 2)
+    if len(products) == 1 or not clean.any():
+        return 0.0
+    usual = 1 - np.sort(together[clean] / singly[clean])[clean.sum() // 2]
+    # The loss is a χ² of K − 1 degrees, whose rare values are about so many times its median.
+    return float(usual) * (2 + 20 / (len(products) - 1))
+
+
 def unbroken_slots(pilots: Complex, detection: Detection, training_slots: int) -> Mask:
     """Return the slots that belong with the training, shape (U,).
 
@@ -47,9 +59,9 @@ def unbroken_slots(pilots: Complex, detection: Detection, training_slots: int) -
     weighted = pilots[detection.heard] * weights
     blocks = np.add.reduceat(weighted, edges, axis=-1)
     blocks = blocks.reshape(len(blocks), -1, edges.size)
-    products = (blocks.conj().transpose(0, 2, 1) @ blocks).real
-    sizes = np.sqrt(np.einsum("kbb->kb", products))
-    likeness = products.sum(axis=0) / (sizes.T @ sizes + 1e-30)
+    products = blocks.conj().transpose(0, 2, 1) @ blocks
+    sizes = np.sqrt(np.einsum("kbb->kb", products).real)
+    products /= sizes.T @ sizes + 1e-30
 
     # Noise alone makes blocks differ, the more so the shorter they are. A slip lowers the whole
     # frame's coherence, so that of its opening counts if it is higher.
@@ -60,7 +72,8 @@ def unbroken_slots(pilots: Complex, detection: Detection, training_slots: int) -
     purity = lengths * share / (lengths * share + 1 - share)
     expected = np.sqrt(np.outer(purity, purity))
     spread = np.sqrt((1 - expected**2) / (2 * blocks[..., 0].size))
-    alike = (likeness > np.minimum(_ALIKE, 0.85 * expected - _DEVIATIONS * spread)).tolist()
+    least = min(0.85, 1 - _wander(products, expected)) * expected - _DEVIATIONS * spread
+    alike = (np.abs(products.sum(axis=0)) > np.minimum(_ALIKE, least)).tolist()
 
     # Across a long break, lone tones cannot tell a slip from a slightly different frequency.
     longest_break = edges.size if pilots.shape[2] > 1 else _LONE_TONE_BREAK

@@ -48,6 +48,18 @@ def _symbol_length(capture: Capture) -> int | None:
     return lag if clear and repeat[lag] < 0.16 * repeat[0] else None
 
 
+def _other_cause(lag: int) -> str:
+    """Return what else stretches a headerless file by the same factor."""
+    if 2 * lag == FFT_SIZE:
+        return ". Or it holds real-valued data, or a narrower sample type than stated"
+    if lag % FFT_SIZE == 0:
+        return (
+            f". Or it interleaves {lag // FFT_SIZE} channels: give one file for each, "
+            "or state core:num_channels"
+        )
+    return ""
+
+
 def explain_silence(capture: Capture, layout: Layout) -> InputError | NoFrameError:
     """Return the error for a capture in which `receive` found nothing."""
     starts = list(islice(candidates(capture, -SYMBOL), _SYNCS_TRIED))
@@ -66,13 +78,14 @@ def explain_silence(capture: Capture, layout: Layout) -> InputError | NoFrameErr
         return NoFrameError(
             f"no frame found: the capture holds symbols of {lag} samples, not {FFT_SIZE}. If they "
             f"are ours, its sample rate is wrong: {lag / FFT_SIZE:.3g} times the transmitters'"
+            + _other_cause(lag)
         )
     windows = (capture.read(start, start + SYNC_SAMPLES) for start in starts)
     if any(sync_metric(window)[0] > _CLEAR_SYNC for window in windows):
         return NoFrameError(
-            "no frame found that can be used, though there are preambles. Either the clocks are "
-            "not corrected (calibrate, then encode with --profile), the round.json is another "
-            "round's, or the capture is truncated or damaged"
+            "no frame found that can be used, though something repeats as a preamble does. If "
+            "that is not someone else's signal, then the clocks are not corrected (calibrate, and "
+            "encode with --profile), round.json is another round's, or the capture is truncated"
         )
     if capture.length < layout.frame_samples:
         return NoFrameError(

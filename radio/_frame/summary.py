@@ -1,6 +1,6 @@
 """What a burst's frames say about the link, gathered as they pass."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _WORTH_NOTING_CLIPPING = 1e-3
 _SLIP_SAMPLES = 0.75
 
 
-def _listed(kind: str, numbers: Iterable[int]) -> str:
+def _listed(kind: str, numbers: Iterable[object]) -> str:
     names = [str(number) for number in numbers]
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return f"{kind}{'s' * (len(names) > 1)} {', '.join(names[:8])}{more}"
@@ -105,8 +105,8 @@ class LinkSummary:
         """The share of I and Q values at a channel's limits."""
         return max(self._known_clipping, self._clipped_sum / max(len(self._indices), 1))
 
-    def findings(self) -> list[str]:
-        """Return what went wrong, in words."""
+    def findings(self, labels: Sequence[str]) -> list[str]:
+        """Return what went wrong, in words that call each device by its label."""
         layout = self.layout
         if not self._indices:
             return ["no frame found"]
@@ -130,8 +130,10 @@ class LinkSummary:
             )
         heard = self._heard_frames > 0
         if not heard.all():
-            notes.append(f"{_listed('device', np.flatnonzero(~heard))} not heard")
+            notes.append(
+                f"{_listed('device', (labels[k] for k in np.flatnonzero(~heard)))} not heard"
+            )
         for device in np.flatnonzero(heard & (self._sent_symbols < 0.99 * self._usable_symbols)):
             share = self._sent_symbols[device] / self._usable_symbols
-            notes.append(f"device {device} stopped or faded: heard for {share:.0%} of the burst")
+            notes.append(f"device {labels[device]} stopped: heard for {share:.0%} of the burst")
         return notes

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fedcpu
+import radio
 from fedcpu import InputError, Uplink, _uplink
 from fedcpu._offline.decode import decode_capture
 from fedcpu._offline.round_file import read_round
@@ -25,8 +26,9 @@ def test_the_example_in_the_docstring_holds():
     assert tuple(doctest.testmod(_uplink)) == (0, 3)
 
 
-def test_every_public_name_can_be_imported():
-    assert [getattr(fedcpu, name).__name__ for name in fedcpu.__all__] == fedcpu.__all__
+@pytest.mark.parametrize("package", [fedcpu, radio])
+def test_every_public_name_can_be_imported(package):
+    assert [getattr(package, name).__name__ for name in package.__all__] == package.__all__
 
 
 @pytest.mark.parametrize("backend", ["sim", "matrix"])
@@ -118,6 +120,16 @@ def test_a_ruined_round_is_sent_again_and_then_skipped(ruined, skipped, monkeypa
     assert report.airtime_s == pytest.approx(3 * clean.airtime_s)
     assert aggregate.any() != skipped
     assert sum("symbols were lost" in event for event in report.events) == ruined
+
+
+def test_a_round_that_a_slipped_radio_jams_never_reaches_the_model():
+    channel = {"faults": {"count_slip": 0.5}}
+    with Uplink(coefficients="equal", retries=1, channel=channel) as air:
+        reports = [air.aggregate(updates())[1] for _ in range(8)]
+    assert any("out of step" in event for report in reports for event in report.events)
+    for report in reports:
+        heard = np.count_nonzero(report.weights)
+        assert report.skipped or heard == 2 or (heard == 3 and report.nmse_db < -12)
 
 
 @pytest.mark.parametrize("backend", ["sim", "matrix"])

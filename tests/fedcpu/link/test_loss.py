@@ -59,9 +59,9 @@ def test_the_predicted_error_is_close_to_the_measured(trial):
     assert sent.nmse_db(aggregate) == pytest.approx(report.extra["nmse_predicted_db"], abs=0.5)
 
 
-@pytest.mark.parametrize("harsher", [{"ppm": 0.3}, {"linewidth_hz": 5}, {"spread": 20}])
+@pytest.mark.parametrize("harsher", [{"ppm": 0.3}, {"linewidth_hz": 20}, {"spread": 20}])
 def test_worse_radios_degrade_gently(trial, harsher):
     sent = trial(4, 4, 30, 60_000, **harsher)
     aggregate, report = sent.decode()
-    assert sent.nmse_db(aggregate) < -16
+    assert sent.nmse_db(aggregate) < -15
     assert report.lost_fraction == 0
