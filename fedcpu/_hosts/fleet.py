@@ -12,7 +12,7 @@ from distributed import Client
 
 from fedcpu._fleet import Fleet, Statistics
 from fedcpu._hosts.device import own_burst
-from fedcpu._hosts.line import Line, find_workers
+from fedcpu._hosts.line import Line, WorkerLostError, find_workers
 from fedcpu._hosts.remote import RemoteRadio
 from fedcpu._normalisation import statistics
 from fedcpu._round import Round
@@ -127,7 +127,7 @@ class SpreadFleet(Fleet):
         """Join again the workers that were lost and have come back; return their devices."""
         for k, radio in self.radios.items():
             if k not in self._away and radio.line and not radio.line.alive:
-                self._lose(k, "the connection is lost")
+                self._lose(k, WorkerLostError("the connection is lost"))
         present = find_workers(self._client, self._settings.cluster.timeout_s) if self._away else {}
         back = self._join([k for k in self._away if self.radios[k].worker in present], present)
         for k in back:
@@ -163,12 +163,14 @@ class SpreadFleet(Fleet):
             except (InputError, RunError) as error:
                 if strict:
                     raise type(error)(f"worker {self.radios[k].worker}: {error}") from None
-                self._lose(k, str(error))
+                self._lose(k, error)
         return results
 
-    def _lose(self, device: int, cause: str) -> None:
-        radio = self.radios[device]
-        if self._away.get(device) != cause:
+    def _lose(self, device: int, error: Exception) -> None:
+        radio, cause = self.radios[device], str(error)
+        # Say it once, and again only if the worker comes back unfit for a new reason.
+        unfit = not isinstance(error, WorkerLostError) and self._away.get(device) != cause
+        if unfit or device not in self._away:
             self._tell(f"{radio.name}: silent until worker {radio.worker} rejoins: {cause}")
         self._away[device] = cause
 

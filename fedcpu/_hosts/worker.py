@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from distributed import Worker, WorkerPlugin
+from distributed import Status, Worker, WorkerPlugin
 
 from radio._errors import InputError, RunError
 
@@ -73,7 +73,7 @@ class _Session(WorkerPlugin):
 
         device = self._device = self._device or Device()
         if self.ended:
-            raise LapsedError("its lease has lapsed")
+            raise LapsedError("it has let go of the radio")
         return getattr(device, method)(*pickle.loads(arguments))
 
 
@@ -93,13 +93,15 @@ async def _serve(lease: Lease, method: str, arguments: bytes, worker: Worker) ->
     plugin = worker.plugins.get(name)
     session = plugin if isinstance(plugin, _Session) and not plugin.ended else None
     if method == "join":
+        if worker.status not in (Status.running, Status.paused):
+            raise LapsedError("it is closing")
         if session and session.lease.owner != lease.owner:
             raise RunError(f"its radio is in use by the run {session.lease.owner}")
         logging.getLogger("distributed.worker").addFilter(_not_a_request)
         await worker.plugin_add(plugin=_Session(lease), name=name)  # This ends any earlier one.
         return None
     if session is None or session.lease != lease:
-        raise LapsedError("its lease has lapsed")
+        raise LapsedError("it has let go of the radio")
     session.heard_at = time.monotonic()
     if method == "leave":
         return await session.teardown()
