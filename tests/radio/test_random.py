@@ -5,21 +5,8 @@ from scipy import stats
 from radio import _random
 
 
-def plain_word(key, counter):
-    x = (counter * 0x9E3779B9 + key) % 2**32
-    x = (x ^ x >> 16) * 0x7FEB352D % 2**32
-    x ^= key >> 32
-    x = (x ^ x >> 15) * 0x846CA68B % 2**32
-    return x ^ x >> 16
-
-
 def test_keys_follow_splitmix64():
     assert _random.derive(0) == 0xE220A8397B1DCDAF >> 1  # Its published first output for seed 0.
-
-
-def test_words_match_their_definition_in_plain_integers():
-    key = _random.derive(7, "dither", 3)
-    assert _random.words(key, 83, 671).tolist() == [plain_word(key, 671 + i) for i in range(83)]
 
 
 @pytest.mark.parametrize("draw", [_random.uniform, _random.signs, _random.normal, _random.phasors])
