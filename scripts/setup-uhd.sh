@@ -17,7 +17,7 @@ if ! command -v apt-get >/dev/null; then
 fi
 
 missing=
-for package in python3-uhd libiio0; do
+for package in python3-uhd uhd-host libiio0; do
     dpkg-query -W -f='${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
         missing="$missing $package"
 done
@@ -59,4 +59,5 @@ esac
     "$numpy" -e "$project[dev,pluto]"
 "$venv/bin/python" -c 'from radio._hardware.libraries import *; import_uhd(); import_adi()'
 "$venv/bin/fedcpu" doctor
+echo "A USRP on USB also needs its firmware, once: sudo uhd_images_downloader -t b2xx"
 echo "Ready. Use $venv/bin/fedcpu, or run: . $venv/bin/activate"

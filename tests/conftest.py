@@ -18,6 +18,13 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--bench"):
+        for item in items:
+            if item.get_closest_marker("hardware"):
+                item.add_marker(pytest.mark.skip("real radios are tested only with --bench FILE"))
+
+
 def _driver(request, name):
     from radio._hardware import libraries
 

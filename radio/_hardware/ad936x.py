@@ -24,6 +24,7 @@ _ADVICE = {
     errno.ECONNREFUSED: "nothing is listening there; check the address, and that it has booted",
     errno.ETIMEDOUT: "check the cable, the power and the address",
     errno.EBUSY: "another program is using it; close that program",
+    errno.ENOMEM: "lower block_samples or buffers",
     errno.EACCES: "this user may not open it; install the plutosdr udev rules and plug it in again",
 }
 
@@ -46,6 +47,9 @@ class Chip:
             context.set_timeout(round(1000 * spec.options["timeout_s"]))
             self._check_kind(context)
             self.sdr = (adi.ad9361 if channels == 2 else adi.Pluto)(context)
+            # This fails while another program streams, before anything of that program's is upset.
+            for core in (self.sdr._txdac, self.sdr._rxadc):
+                core.set_kernel_buffers_count(spec.options["buffers"])
             self.mute()
             if on_demand := self.sdr._ctrl.debug_attrs.get("on_demand"):
                 on_demand.value = "1"  # Only the virtual bench has it: see radio._virtual.world.
@@ -139,7 +143,6 @@ class Chip:
         self._tune("altvoltage1", True)
         self.sdr.tx_cyclic_buffer = False
         self.sdr.tx_enabled_channels = [0]
-        self.sdr._txdac.set_kernel_buffers_count(self._spec.options["buffers"])
 
     def prepare_receiver(self, block_samples: int, buffers: int) -> None:
         """Tune for receiving at a manual gain. The sizes take effect only before the first read."""

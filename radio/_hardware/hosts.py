@@ -6,10 +6,12 @@ radio falls silent even if the parent is killed outright.
 
 import os
 import pickle
+import queue
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any
@@ -85,7 +87,7 @@ class ProcessHost(Host):
             env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # Ctrl-C is the parent's to handle.
         )
-        self._ask_to("hold", self.opener, self.spec)
+        self._ask_to(self.opener, self.spec)
 
     def _ask_to(self, *request: Any) -> None:
         assert self._process and self._process.stdin
@@ -163,23 +165,42 @@ def _send(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
-def _serve() -> None:
-    requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb", buffering=1 << 16)
-    os.dup2(2, 1)  # Whatever a library prints must stay out of the answers.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    host = Host(*pickle.load(requests)[1:])
+def _listen(pipe: IO[bytes], requests: "queue.SimpleQueue[Any]") -> None:
+    """Pass on the parent's requests, and break off the one in hand when the parent has gone."""
     try:
-        with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        with suppress(EOFError, pickle.UnpicklingError):
             while True:
-                method, *arguments = pickle.load(requests)
-                try:
-                    answer = False, getattr(host, method)(*arguments)
-                except (InputError, RunError, MemoryError) as error:
-                    answer = True, type(error)(str(error))
-                _send(answers, answer)
-                del answer, arguments
+                requests.put(pickle.load(pipe))
     finally:
+        requests.put(None)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _stop(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Nothing may interrupt the muting.
+    sys.exit(0)
+
+
+def _serve() -> None:
+    pipe, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Whatever a library prints must stay out of the answers.
+    host, requests = Host(*pickle.load(pipe)), queue.SimpleQueue[Any]()
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        threading.Thread(target=_listen, args=(pipe, requests), daemon=True).start()
+        while request := requests.get():
+            method, *arguments = request
+            signal.signal(signal.SIGTERM, signal.SIG_IGN if method == "release" else _stop)
+            try:
+                answer = False, getattr(host, method)(*arguments)
+            except (InputError, RunError, MemoryError) as error:
+                answer = True, type(error)(str(error))
+            signal.signal(signal.SIGTERM, _stop)
+            with suppress(BrokenPipeError):
+                _send(answers, answer)
+            del request, answer, arguments
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    finally:
         host.close()
 
 

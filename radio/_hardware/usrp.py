@@ -194,7 +194,9 @@ class UsrpReceiver(_Usrp, Receiver):
     def capture(self, at: int, count: int) -> tuple[Complex, list[Fault]]:
         samples = np.zeros((self.channels, count), np.complex64)
         with self.device.errors("cannot receive"):
-            if count:
+            if count and at <= self.now():
+                self._note("late", "its time had gone by")
+            elif count:
                 self._command(at, count)
                 self._receive(at, samples)
             if self._faults:

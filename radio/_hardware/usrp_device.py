@@ -34,6 +34,14 @@ class UsrpDevice:
         self._direction, self._channels = direction, range(channels)
         with self.errors(f"cannot open {spec.address}"):
             self.usrp = uhd.usrp.MultiUSRP(spec.address)
+        try:
+            self._set_up()
+        except BaseException:
+            self.release()  # The traceback would keep the radio claimed.
+            raise
+
+    def _set_up(self) -> None:
+        uhd, spec, direction = self.uhd, self.spec, self._direction
         with self.errors("cannot set it up"):
             self._boards = range(self.usrp.get_num_mboards())
             if len(self._boards) > 1 and not spec.options["pps"]:
@@ -212,9 +220,9 @@ def align_times(devices: Sequence[UsrpDevice]) -> None:
             device.usrp.set_time_next_pps(device.uhd.types.TimeSpec(0.0))
     devices[0].await_pulse()
     devices[0].await_pulse()  # By now one that has pulses reads a whole second, and no other does.
-    expected = devices[0].last_pulses()[0]
-    for device in devices:
-        if any(abs(pulse - expected) > 1e-6 for pulse in device.last_pulses()):
+    readings = [device.last_pulses() for device in devices]
+    for device, pulses in zip(devices, readings, strict=True):
+        if any(abs(pulse - readings[0][0]) > 1e-6 for pulse in pulses):
             raise RadioError(
                 f"{device.spec.name}: it missed the pulse per second that "
                 f"{devices[0].spec.name} saw; check its PPS cable"

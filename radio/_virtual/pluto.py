@@ -60,6 +60,8 @@ class VirtualPluto(VirtualRadio):
         self._buffers = {DAC: 4, ADC: 4}
         self._registers = {DAC: 0, ADC: 0}
         self._timeout_s = _DEFAULT_TIMEOUT_S
+        # The devices whose flag was read since their last block, perhaps before they were open.
+        self._demanded: set[str] = set()
 
     def break_stream(self) -> None:
         if stream := self.streams.get(ADC if self.device is None else DAC):
@@ -142,7 +144,7 @@ class VirtualPluto(VirtualRadio):
                 playback = self._stream(device, Playback, connection)
                 assert isinstance(playback, Playback)
                 playback.push(data)
-                self._await(playback)
+                self._await(device, playback)
                 return len(data)
             case ["READBUF", device, size]:
                 return self._read_block(device, int(size), connection)
@@ -167,12 +169,12 @@ class VirtualPluto(VirtualRadio):
     def _read_attribute(self, key: Key) -> str:
         if key[3] != "direct_reg_access":
             return self.context.values[key]
-        stream = self.streams.get(key[0])
-        if stream is None or self._registers[key[0]] != _STATUS:
+        device = key[0]
+        if self._registers[device] != _STATUS:
             return "0x0"
-        stream.demanded = True
+        self._demanded.add(device)
         self.world.lock.notify_all()
-        return hex(_FLAGS[key[0]] * stream.flagged)
+        return hex(_FLAGS[device] * (device in self.streams and self.streams[device].flagged))
 
     def _write_attribute(self, key: Key, text: str) -> None:
         if key == FAULT:
@@ -221,24 +223,25 @@ class VirtualPluto(VirtualRadio):
             raise _Refused(errno.EBADF)
         return stream
 
-    def _await(self, stream: BlockStream) -> None:
+    def _await(self, device: str, stream: BlockStream) -> None:
         stream.blocked, stream.neglected = True, False
         answered = self.world.wait(
             stream.due_s,
-            lambda: stream.demanded,
+            lambda: device in self._demanded,
             self._timeout_s,
             lambda: stream not in self.world.streams or hung_up(stream.connection),
         )
-        stream.blocked = stream.demanded = False
+        stream.blocked = False
         if not answered:
             raise refuse(errno.EPIPE)
+        self._demanded.discard(device)
 
     def _read_block(self, device: str, size: int, connection: socket.socket) -> bytes:
         recording = self._stream(device, Recording, connection)
         assert isinstance(recording, Recording)
         if size != 4 * len(recording.channels) * recording.block:
             raise refuse()
-        self._await(recording)
+        self._await(device, recording)
         mask = sum(3 << 2 * channel for channel in recording.channels)
         return b"%d\n%08x\n" % (size, mask) + recording.pop()
 

@@ -35,7 +35,6 @@ class BlockStream(Stream):
         channels: The enabled channels.
         flagged: It has broken since the flag was cleared. Starting a stream raises it too.
         blocked: Its client is waiting for an answer.
-        demanded: Its client has read the flag since the last answer.
     """
 
     world: World
@@ -48,7 +47,6 @@ class BlockStream(Stream):
     cyclic: bool = False
     flagged: bool = True
     blocked: bool = False
-    demanded: bool = False
 
     def __post_init__(self) -> None:
         self.on_demand = bool(self.context.number(ON_DEMAND))

@@ -27,7 +27,7 @@ _RECEIVE_SAMPLES = 1 << 16
 _HOST_BUFFER_SAMPLES = 1 << 19
 _MAX_PAYLOAD_BYTES = 1 << 26
 _TIMEOUT_S = 30.0
-_PULSE_POLL_S = 0.25
+_PULSE_POLL_S = 0.125
 
 
 def write_message(connection: socket.socket, message: Any, samples: Complex | None = None) -> None:
