@@ -13,7 +13,7 @@ from fedcpu._schemes.base import Plan
 from fedcpu._schemes.registry import scheme_class
 from fedcpu._schemes.settings import SchemeSettings
 from fedcpu._updates import device_update
-from radio._parallel import each
+from radio._parallel import each, pieces
 from radio._types import Array, Complex, Real
 
 Statistics = dict[int, tuple[float, float]]
@@ -85,4 +85,7 @@ class LocalFleet(Fleet):
         return self._symbols
 
     def mean(self) -> Real:
-        return self._updates.mean(axis=0, dtype=np.float64)
+        mean = np.empty(self.parameters, np.float32)
+        for piece in pieces(self.parameters):
+            mean[piece] = self._updates[:, piece].mean(axis=0, dtype=np.float64)
+        return mean

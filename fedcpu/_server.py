@@ -1,5 +1,6 @@
 """The server's side of a round: from bursts to an estimate, and from that to a report."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
@@ -14,6 +15,7 @@ from fedcpu._round import Round
 from fedcpu._schemes.base import Estimate, OrthogonalScheme, SharedScheme, SideInformation
 from radio._errors import NoFrameError
 from radio._observation import Observation
+from radio._parallel import pieces
 from radio._types import Real
 
 Carry = Callable[[Sequence[int]], Iterator[Observation]]
@@ -64,12 +66,15 @@ def decode_bursts(
 
 
 def nmse_db(aggregate: Real, mean: Real | None) -> float | None:
-    """Return the aggregate's error over the mean's power, where there is such a power."""
-    if mean is None or not (power := float(mean @ mean)):
+    """Return the aggregate's error over the mean's power, or None where either is zero."""
+    if mean is None:
         return None
-    error = aggregate - mean
-    with np.errstate(divide="ignore"):
-        return float(10 * np.log10(error @ error / power))
+    power = error = 0.0
+    for piece in pieces(mean.size):
+        truth = mean[piece].astype(np.float64)
+        power += float(np.sum(truth**2))
+        error += float(np.sum((aggregate[piece] - truth) ** 2))
+    return 10 * math.log10(error / power) if power and error else None
 
 
 def build_report(estimate: Estimate, figures: Figures | None, values: dict[str, Any]) -> Report:

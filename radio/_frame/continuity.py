@@ -77,7 +77,10 @@ def unbroken_slots(pilots: Complex, detection: Detection, training_slots: int) -
 
     # Across a long break, lone tones cannot tell a slip from a slightly different frequency.
     longest_break = edges.size if pilots.shape[2] > 1 else _LONE_TONE_BREAK
-    chains = (_chain(alike, first, longest_break) for first in range(early.size // 2 + 1))
+    best: list[int] = []
+    for first in range(early.size // 2 + 1):  # The frame's very start may be what is damaged.
+        if len(best) < edges.size - first:
+            best = max(best, _chain(alike, first, longest_break), key=len)
     good = np.zeros(edges.size, np.bool_)
-    good[max(chains, key=len)] = True
+    good[best] = True
     return np.repeat(good, lengths)

@@ -8,11 +8,14 @@ from numba import njit
 from scipy import fft
 
 from radio._capture import Capture
+from radio._frame.clipping import Limits
 from radio._frame.layout import FFT_SIZE, PREFIX, SYMBOL, SYNC_SAMPLES, Layout
-from radio._types import Complex, Integers
+from radio._types import Complex
 
 BACKOFF = 15
 """How early the FFT window opens, so that early and late devices both stay within the prefix."""
+
+_BLOCK_SYMBOLS = 192  # Over all antennas: what is transformed at once stays in the cache.
 
 
 @dataclass(frozen=True)
@@ -34,40 +37,36 @@ class Subcarriers:
 
 @njit(cache=True, nogil=True)
 def _gather(spectra: Any, first: int, bins: Any, scale: Any, out: Any) -> None:
-    for t in range(out.shape[0]):
-        for d in range(bins.size):
-            out[t, d] = spectra[first + t, bins[d]] * scale
-
-
-def _clipped(samples: Complex) -> int:
-    """Count the values at a channel's limits. No full scale is known, but noise never piles up."""
-    rails = samples.view(np.float32)
-    low, high = rails.min(), rails.max()
-    count = np.count_nonzero(rails == low) + np.count_nonzero(rails == high)
-    return count if low < 0 < high and count > 16 else 0
+    """Set out[m, first + t, d] = spectra[m, t, bins[d]] * scale, where `out` has room."""
+    for m in range(spectra.shape[0]):
+        for t in range(max(-first, 0), min(spectra.shape[1], out.shape[1] - first)):
+            source, target = spectra[m, t], out[m, first + t]
+            for d in range(bins.size):
+                value = source[bins[d]]
+                target[d] = complex(value.real * scale, value.imag * scale)
 
 
 def demodulate(capture: Capture, start: int, layout: Layout) -> Subcarriers:
     """Return the subcarriers of the frame that begins at sample `start`."""
-    first = start + SYNC_SAMPLES + PREFIX - BACKOFF
-    samples = capture.read(first, first + layout.body_symbols * SYMBOL)
-    size = np.abs(samples[:, ::97]).mean(dtype=np.float64)
-    scale = np.float32(1 / max(size * np.sqrt(FFT_SIZE), 1e-36))
-    parts: list[tuple[int, int, Integers]] = [
-        (0, layout.body_symbols, layout.pilot_carriers),
-        (0, layout.training_symbols, layout.data_carriers),
-        (layout.training_symbols, layout.data_symbols, layout.data_carriers),
-    ]
-    pilots, training, data = outputs = [
-        np.empty((capture.channels, count, carriers.size), np.complex64)
-        for _, count, carriers in parts
-    ]
-    bins = [(carriers % FFT_SIZE).astype(np.uint32) for _, _, carriers in parts]
-    clipped = 0
-    for antenna, row in enumerate(samples):  # One antenna's frame fits the cache.
-        row = np.ascontiguousarray(row)
-        clipped += _clipped(row)
-        spectra = fft.fft(row.reshape(-1, SYMBOL)[:, :FFT_SIZE])
-        for (offset, _, _), chosen, out in zip(parts, bins, outputs, strict=True):
-            _gather(spectra, offset, chosen, scale, out[antenna])
-    return Subcarriers(pilots, training, data, clipped / (2 * samples.size))
+    antennas, symbols = capture.channels, layout.body_symbols
+    pilot_bins, data_bins = (
+        (each % FFT_SIZE).astype(np.uint32)
+        for each in (layout.pilot_carriers, layout.data_carriers)
+    )
+    pilots = np.empty((antennas, symbols, pilot_bins.size), np.complex64)
+    training = np.empty((antennas, layout.training_symbols, data_bins.size), np.complex64)
+    data = np.empty((antennas, layout.data_symbols, data_bins.size), np.complex64)
+    origin, step = start + SYNC_SAMPLES + PREFIX - BACKOFF, max(_BLOCK_SYMBOLS // antennas, 8)
+    limits, scale = Limits(antennas), np.float32(1)
+    for first in range(0, symbols, step):
+        samples = capture.read(
+            origin + first * SYMBOL, origin + min(first + step, symbols) * SYMBOL
+        )
+        if not first and (size := np.abs(samples[:, ::31]).mean(dtype=np.float64)) > 1e-36:
+            scale = np.float32(1 / (size * np.sqrt(FFT_SIZE)))
+        limits.add(samples)
+        spectra = fft.fft(samples.reshape(antennas, -1, SYMBOL)[..., :FFT_SIZE])
+        _gather(spectra, first, pilot_bins, scale, pilots)
+        _gather(spectra, first, data_bins, scale, training)
+        _gather(spectra, first - layout.training_symbols, data_bins, scale, data)
+    return Subcarriers(pilots, training, data, limits.clipped_fraction)

@@ -13,6 +13,7 @@ from radio._frame.response import estimate_response
 from radio._frame.sync import candidates
 from radio._frame.tracking import track
 from radio._observation import Observation
+from radio._parallel import ahead
 from radio._types import Real
 
 _MIN_TRAINED = 0.45
@@ -143,8 +144,7 @@ def _search(capture: Capture, layout: Layout, last: Frame | None) -> Frame | Non
     return None
 
 
-def receive(capture: Capture, layout: Layout) -> Iterator[Frame]:
-    """Yield, in order, the frames of this burst that the capture holds. There may be none."""
+def _frames(capture: Capture, layout: Layout) -> Iterator[Frame]:
     frame = _search(capture, layout, None)
     while frame:
         yield frame
@@ -153,3 +153,8 @@ def receive(capture: Capture, layout: Layout) -> Iterator[Frame]:
         expected = frame.best_start + layout.frame_samples
         following = _centred_frame(capture, expected, [frame.index + 1], layout)
         frame = following or _search(capture, layout, frame)
+
+
+def receive(capture: Capture, layout: Layout) -> Iterator[Frame]:
+    """Yield, in order, the frames of this burst that the capture holds. There may be none."""
+    return ahead(_frames(capture, layout), capture.channels * layout.samples)

@@ -13,7 +13,7 @@ from radio._frame.layout import SYMBOL, SYNC_SAMPLES
 from radio._types import Array, Complex, Real
 
 _THRESHOLD = 0.18  # Four deviations of noise; the sum of the devices reaches it at −6.6 dB.
-_BLOCK = 1 << 14
+_BLOCK = 1 << 13
 _MAX_ANTENNAS = 8
 
 

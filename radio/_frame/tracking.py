@@ -19,6 +19,7 @@ _MAX_SLOT_EVIDENCE = 6.0  # So that one odd slot cannot switch a device off.
 _NOISE_FLOOR = 1e-6  # Of the pilots' power: single precision supports no more.
 _HOPELESS = 0.25  # A disturbance this strong, against the pilots, loses the symbol.
 _MAX_PASSES = 4
+_TOLERABLE_IMBALANCE = 4.0  # Antennas weighted wrongly by no more need no second pass.
 
 
 @dataclass(frozen=True)
@@ -104,10 +105,13 @@ def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
         gain = fitted_gain()
         residual = power(rows - gain * (phase * present)[:, None, :]).reshape(pilots.shape)
         signal = float(strength.mean()) / (antennas * tones)
+        assumed = noise
         noise, scale = _noise(residual, noise, signal, usable, layout)
         noise = noise + _NOISE_FLOOR * detection.level
         weights = 1 / scale[layout.device_symbols]
-        if attempt and np.array_equal(before, present):
+        surprise = noise / assumed
+        plain = (scale == 1).all() and surprise.max() < _TOLERABLE_IMBALANCE * surprise.min()
+        if (attempt or plain) and np.array_equal(before, present):
             break
 
     since = np.arange(layout.body_symbols) - layout.device_symbols[:, :1]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from radio._capture import ArrayCapture
+from radio._frame.clipping import Limits
 from radio._frame.demodulate import BACKOFF, demodulate
 from radio._frame.layout import Layout
 from radio._frame.recursions import MEMORIES, likeliest_presence, smooth_phase
@@ -37,6 +38,15 @@ def test_demodulation_is_an_fft_of_each_symbol():
     assert np.allclose(found.pilots, spectra[..., layout.pilot_carriers], atol=1e-4)
     body = np.concatenate([found.training, found.data], axis=1)
     assert np.allclose(body, spectra[..., layout.data_carriers], atol=1e-4)
+
+
+def test_values_at_a_converter_s_limits_are_counted():
+    rails = np.random.default_rng(0).normal(size=(3, 20_000)) * [[1500], [300], [0.4]]
+    rails = rails.round().clip(-2048, 2047).astype(np.float32)
+    limits = Limits(3)
+    for block in np.array_split(rails.view(np.complex64), 83, axis=1):
+        limits.add(block)
+    assert limits.clipped_fraction == np.isin(rails, [-2048, 2047]).mean()
 
 
 def test_the_sync_metric_is_the_share_of_the_power_that_is_signal():
