@@ -44,7 +44,8 @@ class Chip:
         with self.errors(f"cannot open {spec.address}"):
             # pyadi-iio would turn every cause into "No device found".
             context = iio.Context(f"{scheme.lower()}:{place}")
-            context.set_timeout(round(1000 * spec.options["timeout_s"]))
+            block_s = (spec.options["block_samples"] or 0) / spec.sample_rate_hz
+            context.set_timeout(round(1000 * max(spec.options["timeout_s"], 4 * block_s)))
             self._check_kind(context)
             self.sdr = (adi.ad9361 if channels == 2 else adi.Pluto)(context)
             # This fails while another program streams, before anything of that program's is upset.
@@ -76,8 +77,8 @@ class Chip:
             )
         if self._channels == 2 and not context.find_device(_DEVICES[1]).find_channel("voltage2"):
             raise InputError(
-                f"{name}: {address} has one receive channel. Set channels = 1, or on a Pluto of "
-                "revision C or D run `fw_setenv compatible ad9361; fw_setenv mode 2r2t; reboot`"
+                f"{name}: {address} has one receive channel. Set channels = 1, or switch a "
+                "Pluto of revision C or D to mode 2r2t, as hardware.md shows"
             )
 
     def _attributes(self, channel: str, output: bool) -> Any:

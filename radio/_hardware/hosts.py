@@ -103,8 +103,7 @@ class ProcessHost(Host):
         except (EOFError, OSError, pickle.UnpicklingError):
             raise RadioError(f"{self.spec.name}: its driver's process {self._reap()}") from None
         except BaseException:
-            self._process.terminate()  # Interrupted: its answer would be taken for the next one's.
-            self._reap()
+            self._reap()  # Interrupted: its answer would be taken for the next one's.
             raise
         if failed:
             raise answer
@@ -148,6 +147,7 @@ class ProcessHost(Host):
         if self._process and self._process.stdin:
             with suppress(OSError):
                 self._process.stdin.close()
+            self._process.terminate()  # A fork of this process may hold the pipe open.
 
     def close(self) -> None:
         if self._process:

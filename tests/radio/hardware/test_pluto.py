@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 from radio._errors import InputError, RadioError
+from radio._hardware.ad936x import Chip
+from radio._hardware.bench import radio_spec
 from radio._hardware.pluto import dac_counts
+from radio._hardware.settings import BenchSettings
 from radio._virtual import pluto_context
 from radio._virtual.pluto_context import ADC, DAC, PHY
 
@@ -71,12 +74,23 @@ def test_every_setting_reaches_the_radio_in_a_form_that_it_takes(virtual, direct
         assert value(virtual, "receiver", PHY, "INPUT", channel, "hardwaregain") == "12.000000 dB"
 
 
+@pytest.mark.parametrize(("block_samples", "told_s"), [(None, 1.5), (2_000_000, 4.0)])
+def test_the_radio_is_told_a_timeout_that_outlasts_a_block(virtual, block_samples, told_s):
+    values = virtual.values()
+    values["receiver"] |= {"timeout_s": 3, "block_samples": block_samples}
+    Chip(radio_spec(BenchSettings(**values), None))
+    assert virtual.radios["receiver"]._timeout_s == told_s  # libiio passes on half of its own.
+
+
 def test_what_another_program_left_behind_is_undone(virtual, direct):
     values = virtual.radios["device-00"].context.values
     values[PHY, "OUTPUT", "altvoltage1", "powerdown"] = "1"
     values[PHY, "INPUT", "out", "voltage_filter_fir_en"] = "0"
     values[pluto_context.RATE] = "30720000"
+    divided = (DAC, "OUTPUT", "voltage0", "sampling_frequency")
+    virtual.radios["device-00"].context._follow_rate = lambda: values.update({divided: "125000"})
     direct(virtual, 0)
+    assert values[divided] == "1000000"
     assert values[PHY, "OUTPUT", "altvoltage1", "powerdown"] == "0"
     assert values[pluto_context.RATE] == "1000000"
 

@@ -114,9 +114,23 @@ def test_a_fault_between_rounds_costs_none_and_a_long_absence_only_that_device(s
         rounds.assert_whole()
 
 
-def test_random_faults_are_forced_on_request_and_rounds_still_get_through(serve):
-    rounds = Rounds(serve(faults=0.15, seed=2))
+def test_random_faults_are_forced_on_request_and_leave_no_lasting_harm(serve):
+    virtual = serve(faults=0.15, seed=2)
+    rounds, world = Rounds(virtual), virtual.world
+
+    def arm(strikes):
+        with world.lock:
+            strikes, world.at_next_burst = world.at_next_burst, strikes
+        return strikes
+
     with rounds.air:
-        reports = [rounds.send() for _ in range(8)]
-    assert any(report.events for report in reports)
-    assert any(not report.skipped and report.nmse_db < TARGET_DB for report in reports[4:])
+        strikes = arm([])  # A first calibration that hears nobody ends a run, by design.
+        rounds.assert_whole()
+        arm(strikes)
+        reports = [rounds.send() for _ in range(3)]
+        assert any(report.events for report in reports)
+        assert all(report.events or report.nmse_db < TARGET_DB for report in reports)
+        arm([])
+        # A device whose soundings kept failing sits out up to seven rounds.
+        assert any(min(rounds.send().weights) > 0.2 for _ in range(9))
+        rounds.assert_whole()

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -93,6 +94,35 @@ def test_a_crashed_driver_is_a_lost_radio_that_comes_back_or_is_muted(one_link, 
     assert caplog.text.count("the radio chose -20 dB") == 1
     with pytest.raises(RadioError, match="closed"):
         transmitter.now()
+
+
+def test_an_interrupted_call_mutes_and_the_next_reconnects(one_link, eventually, monkeypatch):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    virtual = one_link("pluto")
+    transmitter = open_transmitter(BenchSettings(**virtual.values()), 0)
+    try:
+        process = transmitter.host._process
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(pickle, "load", interrupted)
+            transmitter.now()
+        assert process.returncode == 0
+        eventually(lambda: virtual.radios["device-00"].muted)
+        assert isinstance(transmitter.now(), int)
+        assert transmitter.wait() == []
+    finally:
+        transmitter.close()
+
+
+def test_closing_mutes_although_a_fork_holds_the_drivers_pipe(one_link, eventually):
+    virtual = one_link("pluto")
+    transmitter = open_transmitter(BenchSettings(**virtual.values()), 0)
+    process = transmitter.host._process
+    with os.fdopen(os.dup(process.stdin.fileno()), "wb"):
+        transmitter.close()
+    assert process.returncode == 0
+    eventually(lambda: virtual.radios["device-00"].muted)
 
 
 def test_a_pluto_streams_on_while_this_interpreter_is_locked(adi, served_apart):
