@@ -39,7 +39,7 @@ def doctor(
     settings = None if config is None else load_config(config)
     with contextlib.closing(examine(settings, seconds, discover)) as findings:
         for finding in findings:
-            print(finding, flush=True)
+            typer.echo(finding)  # Unlike print, it can name any radio in an ASCII locale.
             failures += finding.status == "FAIL"
     if failures:
         raise RunError(f"{failures} of the checks failed; hardware.md has more on troubleshooting")
@@ -102,11 +102,10 @@ def virtual_bench(
             signal.signal(number, lambda *_: stopped.set())
         write_bench_file(out, bench.values())
         clock = "in real time" if settings.real_time else "with a clock that waits for its clients"
-        print(
+        typer.echo(
             f"Serving {settings.devices} transmitters and a {settings.antennas}-channel receiver "
             f"on 127.0.0.1, {clock}. Ctrl-C stops it. In another terminal:\n"
-            f"  fedcpu doctor {out}\n  fedcpu train {out}",
-            flush=True,
+            f"  fedcpu doctor {out}\n  fedcpu train {out}"
         )
         while not stopped.wait(0.5):
             pass

@@ -3,13 +3,23 @@
 from collections import Counter
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StringConstraints, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    StringConstraints,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from radio._hardware.drivers import check_driver, find_driver
 from radio._limits import MAX_ANTENNAS, MAX_FRAME_DEVICES
 from radio._settings import Hertz, Section
 
 DEFAULT_FREQUENCY_HZ = 915e6
+
+# Anything lower was meant as MHz or MS/s, and the simulator would take it without complaint.
+_LEAST_HZ = {"frequency_hz": (1e5, "MHz"), "sample_rate_hz": (1e3, "MS/s")}
 
 Text = Annotated[
     str,
@@ -124,6 +134,16 @@ class BenchSettings(Section):
     def receiver_name(self) -> str:
         """What the log calls the receiver."""
         return (self.receiver and self.receiver.name) or "receiver"
+
+    @field_validator(*_LEAST_HZ)
+    @classmethod
+    def _has_its_unit(cls, value: float | None, info: ValidationInfo) -> float | None:
+        least_hz, unit = _LEAST_HZ[info.field_name or ""]
+        if value is not None and value < least_hz:
+            raise ValueError(
+                f'{value:g} Hz is below {least_hz:g} Hz; did you mean "{value:g} {unit}"?'
+            )
+        return value
 
     @model_validator(mode="after")
     def _radios_are_distinct_and_tuned(self) -> Self:

@@ -1,9 +1,11 @@
+import ast
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
 
+import radio
 from examples import cable_radio
 from fedcpu._config import config_text, load_config
 from radio._errors import InputError
@@ -76,6 +78,15 @@ def test_a_wrong_table_is_refused_with_its_cause(table, complaint):
         settings(table)
 
 
+@pytest.mark.parametrize(
+    ("key", "value", "meant"), [("frequency_hz", 915, "915 MHz"), ("sample_rate_hz", 2, "2 MS/s")]
+)
+def test_a_forgotten_unit_is_refused_and_its_suggestion_accepted(key, value, meant):
+    with pytest.raises(InputError, match=f'{key}: .*did you mean "{meant}"'):
+        settings(PLUTO, **{key: value})
+    assert getattr(settings(PLUTO, **{key: meant}), key) == value * 1e6
+
+
 def test_one_radio_has_one_name_and_one_role():
     with pytest.raises(InputError, match="2 radios have the name"):
         settings(PLUTO | {"name": "A"}, USRP | {"name": "a"})
@@ -112,7 +123,7 @@ def test_each_example_bench_opens_on_virtual_radios_at_their_addresses(serve, ex
         table.update({key: virtual[key] for key in ("driver", "address", "timeout_s")})
     del values["version"], values["backend"]
     with open_bench(BenchSettings(**values)) as bench:
-        assert [radio.notes for radio in bench.transmitters] == [()] * 3
+        assert [each.notes for each in bench.transmitters] == [()] * 3
         assert bench.receiver.channels == 2
 
 
@@ -130,6 +141,13 @@ def test_an_installed_package_can_offer_a_driver(tmp_path, monkeypatch):
 def test_a_driver_cannot_take_the_name_of_another():
     with pytest.raises(InputError, match="already"):
         drivers.register_driver("Pluto", cable_radio.DRIVER)
+
+
+def test_the_example_driver_needs_only_public_names():
+    tree = ast.parse(Path(cable_radio.__file__).read_text(encoding="utf-8"))
+    imports = {node.module: node.names for node in tree.body if isinstance(node, ast.ImportFrom)}
+    assert set(imports) == {"fedcpu", "radio"}
+    assert {alias.name for alias in imports["radio"]} <= set(radio.__all__)
 
 
 def test_the_example_driver_carries_a_round(capsys):

@@ -1,6 +1,7 @@
 """`fedcpu virtual-bench` and `fedcpu doctor`, and a training run between them."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -141,6 +142,15 @@ def test_a_missing_driver_fails_only_a_bench_that_needs_it(doctor, monkeypatch):
         {"frequency_hz": 1e9, "receiver": tables[0], "transmitters": tables[1:]}
     )
     assert (passed, failures(output)) == (False, ["driver usrp: run this"])
+
+
+def test_the_doctor_can_name_any_radio_in_an_ascii_locale(one_link, tmp_path):
+    values = one_link("pluto", channel={}).values()
+    values["receiver"]["name"] = "fenêtre"
+    write_bench_file(tmp_path / "bench.toml", values)
+    command = [*FEDCPU, "doctor", str(tmp_path / "bench.toml"), "--seconds=0.1"]
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert "fenêtre".encode() in subprocess.check_output(command, env=ascii_only)
 
 
 def test_discovery_runs_only_on_request(adi, uhd, doctor, monkeypatch):

@@ -56,6 +56,12 @@ def test_a_strided_double_precision_burst_survives_short_sends(virtual, direct, 
     assert np.abs(samples[:, start : start + burst.size] - expected).max() < 1e-3
 
 
+def test_samples_beyond_full_scale_saturate_and_nan_is_silence(virtual, direct, shoot, emitted):
+    transmitter, receiver, seen = direct(virtual, 0), direct(virtual, None), emitted(virtual)
+    assert shoot(transmitter, receiver, np.array([1.5, np.nan, -1.5j]), 1000)[1] == []
+    assert np.trim_zeros(np.concatenate([part for _, part, _ in seen])).tolist() == [1, 0, -1j]
+
+
 def test_counts_stay_exact_after_a_year(virtual, direct, shoot, uhd):
     transmitter, receiver = direct(virtual, 0), direct(virtual, None)
     before = np.argmax(np.abs(shoot(transmitter, receiver, np.ones(1), 1000)[0][0]))
