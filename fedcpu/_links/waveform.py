@@ -79,8 +79,8 @@ class WaveformLink(Link):
         if only is None and exchange.misplaced:
             names = ", ".join(radios[k] for k in exchange.misplaced)
             figures.jammed = f"{names} sent out of step with the others"
-        if only is None and 2 * np.isfinite(arrivals).sum() < len(exchange.sent):
-            figures.doubt = "most devices were not heard"
+        if only is None and 2 * np.isfinite(arrivals).sum() <= len(exchange.sent):
+            figures.doubt = "half of the devices or more were not heard"
         figures.clock_error_ppm = self._aligner.clock_error_ppm
 
     def state(self) -> dict[str, Any]:
