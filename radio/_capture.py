@@ -29,7 +29,7 @@ class Capture(ABC):
         """Return samples that lie inside the capture: complex64, shape (M, stop - start)."""
 
     def read(self, start: int, stop: int) -> Complex:
-        """Return a window, shape (M, stop - start), zero outside the capture. Do not write to it."""
+        """Return a read-only window, shape (M, stop - start), zero outside the capture."""
         if 0 <= start < stop <= self.length:
             return self._read(start, stop)
         window = np.zeros((self.channels, stop - start), np.complex64)

@@ -94,11 +94,14 @@ def phasors(key: int, count: int, start: int = 0) -> Complex:
 
 
 @intrinsic
-def _bits(_: Any, value: Any) -> Any:
+def _reinterpret(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
     return (int32 if value == float32 else float32)(value), emit
+
+
+_bits: Any = _reinterpret  # A float32 as its int32 bits, and back.
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -161,7 +161,7 @@ def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _located(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Return dotted settings with their paths made absolute."""
-    located = {}
+    located: dict[str, Any] = {}
     for key, value in values.items():
         for part in reversed(key.split(".")):
             value = {part: value}

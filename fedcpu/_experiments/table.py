@@ -94,7 +94,8 @@ def summary(sweep: Sweep) -> str:
     for run in sweep.runs:
         groups.setdefault(run.label, []).append(read_result(run))
     width = max(map(len, groups), default=0)
-    return "\n".join(f"{label:<{width}}  {_outcome(group)}" for label, group in groups.items())
+    lines = (f"{label:<{width}}  {_outcome(group)}" for label, group in groups.items())
+    return "\n".join(["Last accuracy: the mean ± the standard deviation over seeds", *lines])
 
 
 def _outcome(results: list[Result]) -> str:

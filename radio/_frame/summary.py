@@ -1,6 +1,7 @@
 """What a burst's frames say about the link, gathered as they pass."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -130,10 +131,9 @@ class LinkSummary:
             )
         heard = self._heard_frames > 0
         if not heard.all():
-            notes.append(
-                f"{_listed('device', (labels[k] for k in np.flatnonzero(~heard)))} not heard"
-            )
-        for device in np.flatnonzero(heard & (self._sent_symbols < 0.99 * self._usable_symbols)):
-            share = self._sent_symbols[device] / self._usable_symbols
-            notes.append(f"device {labels[device]} stopped: heard for {share:.0%} of the burst")
+            notes.append(f"{_listed('device', compress(labels, ~heard))} not heard")
+        stopped = heard & (self._sent_symbols < 0.99 * self._usable_symbols)
+        for label, sent in compress(zip(labels, self._sent_symbols, strict=True), stopped):
+            share = sent / self._usable_symbols
+            notes.append(f"device {label} stopped: heard for {share:.0%} of the burst")
         return notes

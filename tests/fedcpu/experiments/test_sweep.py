@@ -81,7 +81,7 @@ def test_a_killed_workers_run_ends_on_the_other_with_the_same_numbers(tmp_path, 
     environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
     with ThreadPoolExecutor(1) as pool, scheduler(n_workers=0, protocol="tcp") as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += "--no-nanny --nthreads 1 --host 127.0.0.1 --no-dashboard".split()
+        command += ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0", "--local-directory", str(tmp_path)]
         workers = {w.pid: w for w in (subprocess.Popen(command, env=environment) for _ in range(2))}
         try:
