@@ -16,7 +16,7 @@ from radio._recordings import open_capture
 
 
 def _compare(
-    folder: Path, size: int, snr_db: float, parameters: int, lead: float, symbols: int
+    folder: Path, size: int, snr_db: float, parameters: int, lead: float, lengths: list[int]
 ) -> Iterator[Row]:
     mean = captures.record(folder, size, size, parameters, snr_db)
     capture, name = open_capture([folder / "capture"]), f"Decoder, {size}×{size}"
@@ -39,10 +39,11 @@ def _compare(
 
     from benchmarks import sionna_reference
 
-    reference, count = sionna_reference.receiver(size, symbols)
-    ours, theirs = side_by_side(lambda: captures.decode(folder), reference, repeats=5)
-    rate, their_rate = capture.length / ours / 1e6, count / theirs / 1e6
-    figures = f"{rate:.3g} MS/s; Sionna {their_rate:.3g} MS/s"
+    references = (sionna_reference.receiver(size, symbols) for symbols in lengths)
+    ours, *theirs = side_by_side(lambda: captures.decode(folder), *references)
+    symbols, seconds = max(zip(lengths, theirs, strict=True), key=lambda pair: pair[0] / pair[1])
+    rate, their_rate = capture.length / ours / 1e6, symbols * SYMBOL / seconds / 1e6
+    figures = f"{rate:.3g} MS/s; Sionna {their_rate:.3g} MS/s, in blocks of {symbols} symbols"
     yield Row(f"{name}: rate over Sionna's", figures, rate / their_rate, least=lead)
     described = read_round(folder)
     frame = next(receive(capture, described.round(described.settings).layout()))
@@ -55,5 +56,5 @@ def _compare(
 def against_references() -> Iterator[Row]:
     """Yield the ratios at 4×4 and 30×30. Sionna gets the block length at which it is fastest."""
     with TemporaryDirectory() as folder:
-        yield from _compare(Path(folder, "small"), 4, 30, 1_200_000, lead=10, symbols=256)
-        yield from _compare(Path(folder, "large"), 30, 3, 400_000, lead=30, symbols=14)
+        yield from _compare(Path(folder, "small"), 4, 30, 1_200_000, 10, [64, 128, 256, 512, 1024])
+        yield from _compare(Path(folder, "large"), 30, 3, 400_000, 30, [4, 8, 14])

@@ -1,6 +1,8 @@
 """The paper's full size: local training, and the uplink beside it."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,7 +22,10 @@ def against_plain_loop() -> Iterator[Row]:
     from fedcpu._learning.data import load_data
     from fedcpu._learning.learner import Learner
     from fedcpu._learning.models import build_model
+    from fedcpu._learning.run import _keep_freed_memory
 
+    _keep_freed_memory()  # As `train` does. The plain loop gains from it too.
+    threads = torch.get_num_threads()
     settings, data, last = load_config("paper"), load_data(None), torch.channels_last
     model = build_model("paper", data.format, 0).train().to(memory_format=last)  # type: ignore[call-overload]
     start = {name: value.clone() for name, value in model.state_dict().items()}
@@ -28,6 +33,7 @@ def against_plain_loop() -> Iterator[Row]:
     labels = torch.from_numpy(data.train.labels)
 
     def plain() -> None:
+        torch.set_num_threads(threads)
         for _ in range(_DEVICES):
             model.load_state_dict(start)
             optimiser = torch.optim.SGD(model.parameters(), settings.learning_rate)
@@ -41,13 +47,17 @@ def against_plain_loop() -> Iterator[Row]:
                 [(value - start[name]).flatten() for name, value in model.state_dict().items()]
             )
 
-    def ours(precision: str) -> None:
-        with Learner(load_config("paper", {"precision": precision}), data.format) as learner:
-            learner.updates(learner.initial, 0, dict.fromkeys(range(_DEVICES), data.train))
+    def ours(learner: Learner) -> None:
+        torch.set_num_threads(1)  # As a Learner leaves it.
+        learner.updates(learner.initial, 0, dict.fromkeys(range(_DEVICES), data.train))
 
-    theirs, single, half = side_by_side(
-        plain, lambda: ours("float32"), lambda: ours("bfloat16"), repeats=3
-    )
+    with ExitStack() as stack:
+        calls = []
+        for precision in ("float32", "bfloat16"):
+            torch.set_num_threads(threads)
+            learner = Learner(load_config("paper", {"precision": precision}), data.format)
+            calls.append(partial(ours, stack.enter_context(learner)))
+        theirs, single, half = side_by_side(plain, *calls)
     for name, seconds, most in (("float32", single, 1), ("bfloat16", half, None)):
         figures = f"{seconds:.2f} s; plain float32 loop {theirs:.2f} s"
         yield Row(

@@ -14,7 +14,7 @@ _COUNT = 1_200_000
 def against_normals() -> Iterator[Row]:
     """Yield the ratios for the paper's lattice and E8."""
     draw = partial(np.random.default_rng(0).standard_normal, _COUNT, np.float32)
-    values = draw()
+    values = np.asarray(draw())
     for name, most in (("paper", 3), ("e8", 6)):
         ours, normals = side_by_side(partial(make_lattice(name).quantise, values, 1), draw)
         figures = f"{ours * 1e3:.1f} ms; normals {normals * 1e3:.1f} ms"

@@ -13,8 +13,8 @@ from radio._observation import Observation
 _SUBCARRIERS = {4: 208, 30: 210}  # Its pilot pattern needs a multiple of K subcarriers.
 
 
-def receiver(size: int, symbols: int) -> tuple[Callable[[], object], int]:
-    """Return a call that demodulates, estimates and equalises size × size, and its samples."""
+def receiver(size: int, symbols: int) -> Callable[[], object]:
+    """Return a call that demodulates, estimates and equalises a block of size × size."""
     unused = FFT_SIZE - 1 - _SUBCARRIERS[size]
     grid = ofdm.ResourceGrid(
         symbols,
@@ -40,7 +40,7 @@ def receiver(size: int, symbols: int) -> tuple[Callable[[], object], int]:
         received = demodulate(samples)
         return equaliser(received, *estimate(received, noise), noise)
 
-    return receive, symbols * SYMBOL
+    return receive
 
 
 def disagreement_db(frame: Observation) -> float:
