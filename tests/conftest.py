@@ -22,7 +22,7 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--bench"):
         for item in items:
             if item.get_closest_marker("hardware"):
-                item.add_marker(pytest.mark.skip("real radios are tested only with --bench FILE"))
+                item.add_marker(pytest.mark.skip("real radios are tested only with --bench=FILE"))
 
 
 def _driver(request, name):

@@ -169,6 +169,21 @@ def test_discovery_runs_only_on_request(adi, uhd, doctor, monkeypatch):
     assert 'address = "type=b200,serial=31A4F02": B210' in output
 
 
+def test_plutos_are_sought_on_usb_when_the_network_cannot_be_searched(adi, monkeypatch):
+    iio, buses = discovery.import_adi()[1], []
+    real = iio._create_scan_context
+
+    def without_avahi(bus, flags):
+        buses.append(bus)
+        if bus is None:
+            raise OSError(26, "Text file busy")
+        return real(b"none", flags)  # The real call, on no bus at all.
+
+    monkeypatch.setattr(iio, "_create_scan_context", without_avahi)
+    assert (discovery.find_plutos(), buses) == ({}, [None, b"usb"])
+    assert iio._create_scan_context is without_avahi
+
+
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [

@@ -1,4 +1,4 @@
-"""What every backend must do. `pytest -m hardware --bench BENCH.toml` runs it on real radios."""
+"""What every backend must do. `pytest -m hardware --bench=BENCH.toml` runs it on real radios."""
 
 from contextlib import ExitStack
 
