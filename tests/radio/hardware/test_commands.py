@@ -177,10 +177,11 @@ def test_plutos_are_sought_on_usb_when_the_network_cannot_be_searched(adi, monke
         buses.append(bus)
         if bus is None:
             raise OSError(26, "Text file busy")
-        return real(b"none", flags)  # The real call, on no bus at all.
+        return real(b"local", flags)  # The real call, without leaving this machine.
 
     monkeypatch.setattr(iio, "_create_scan_context", without_avahi)
-    assert (discovery.find_plutos(), buses) == ({}, [None, b"usb"])
+    assert set(discovery.find_plutos()) <= {"local:"}
+    assert buses == [None, b"usb"]
     assert iio._create_scan_context is without_avahi
 
 
