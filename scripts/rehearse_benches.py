@@ -1,0 +1,79 @@
+"""Run the doctor and a training on each kind of virtual bench, and on `sim` beside them.
+
+    .venv-uhd/bin/python scripts/rehearse_benches.py --out runs/rehearsal
+
+It prints the table of hardware.md. The benches with USRPs need UHD: see scripts/setup-uhd.sh.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import mean, median
+from typing import Any
+
+FEDCPU = [sys.executable, "-m", "fedcpu"]
+BENCHES = {
+    "plutos": [],
+    "plutos-b210": ["--receiver=usrp"],
+    "usrps": ["--receiver=usrp", "--transmitters=usrp", "--set=channel.radios=shared"],
+}
+SAME_AIR = ["--devices=3", "--antennas=2", "--snr-db=30", "--set=channel.fading=fixed"]
+
+
+def run(folder: Path, *arguments: str) -> None:
+    """Run a command with its output in the folder's log, and stop if it fails."""
+    with (folder / "log.txt").open("a") as log:
+        if subprocess.run([*FEDCPU, *arguments], stdout=log, stderr=log).returncode:
+            sys.exit(f"fedcpu {arguments[0]} failed; see {log.name}")
+
+
+def rehearse(folder: Path, bench: str, seed: int, rounds: int) -> list[dict[str, Any]]:
+    """Return the metrics of one run."""
+    folder.mkdir(parents=True)
+    file = folder / "bench.toml"
+    flags = [f"--seed={seed}", f"--rounds={rounds}", "--coefficients=equal", f"--out={folder}/run"]
+    if bench == "sim":
+        file.write_text("version = 1\n")  # A bench file's defaults: `demo` learns differently.
+        run(folder, "train", str(file), *SAME_AIR, *flags)
+    else:
+        command = [*FEDCPU, "virtual-bench", f"--seed={seed}", f"--out={file}", *BENCHES[bench]]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
+            try:
+                while not file.exists() and server.poll() is None:
+                    time.sleep(0.1)
+                run(folder, "doctor", str(file))
+                run(folder, "train", str(file), *flags)
+            finally:
+                server.terminate()
+    return [json.loads(line) for line in (folder / "run/metrics.jsonl").read_text().splitlines()]
+
+
+def main() -> None:
+    names = [*BENCHES, "sim"]
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--out", type=Path, required=True, help="a new folder")
+    parser.add_argument("--benches", nargs="+", choices=names, default=names)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=40)
+    args = parser.parse_args()
+    if args.out.exists() or args.seeds < 1 or args.rounds < 10:
+        parser.error("--out must be a new folder, --seeds at least 1, and --rounds at least 10")
+    print("| Bench | Median NMSE, rounds 1-10 (dB) | Last accuracy (%) | Rounds with an event |")
+    print("| --- | --- | --- | --- |")
+    for bench in args.benches:
+        runs = [
+            rehearse(args.out / f"{bench}-{k}", bench, k, args.rounds) for k in range(args.seeds)
+        ]
+        # A skipped round gives zeros, whose NMSE is 0 dB.
+        errors = [median(row["nmse_db"] or 0.0 for row in rows[:10]) for rows in runs]
+        scores = [100 * rows[-1]["accuracy"] for rows in runs]
+        faulty = sum(bool(row["events"]) for rows in runs for row in rows)
+        cells = [f"{mean(v):.1f} ({min(v):.1f} to {max(v):.1f})" for v in (errors, scores)]
+        print(f"| {bench} | {' | '.join(cells)} | {faulty} of {sum(map(len, runs))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
