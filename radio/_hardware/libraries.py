@@ -51,10 +51,13 @@ def import_uhd() -> Any:
     PyPI has no Linux wheel of it. The system's other packages stay out of reach.
     """
     if loaded := sys.modules.get("uhd"):
+        _require_its_numpy(Path(loaded.__path__[0]))
         return loaded
     spec = importlib.machinery.PathFinder.find_spec("uhd", [*sys.path, *SYSTEM_PACKAGES])
     if spec is None or spec.loader is None or spec.origin is None:
         raise MissingDriverError(f"UHD's Python API is not installed; {INSTALL_UHD}")
+    folder = Path(spec.origin).parent
+    _require_its_numpy(folder)
     module = sys.modules["uhd"] = importlib.util.module_from_spec(spec)
     try:
         with contextlib.redirect_stderr(io.StringIO()):  # numpy 2 prints a page about its ABI.
@@ -62,9 +65,31 @@ def import_uhd() -> Any:
     except Exception as error:
         for name in [name for name in sys.modules if name.partition(".")[0] == "uhd"]:
             del sys.modules[name]
-        cause = _why_uhd_failed(Path(spec.origin).parent, error)
-        raise MissingDriverError(f"{cause}; {INSTALL_UHD}") from None
+        raise MissingDriverError(f"{_why_uhd_failed(folder, error)}; {INSTALL_UHD}") from None
     return module
+
+
+def _require_its_numpy(folder: Path) -> None:
+    """Refuse a UHD that was built for numpy 1, beside numpy 2.
+
+    Importing it prints an error, once, and succeeds, without the C API that its streamers need.
+    A build names the module that it takes that API from, and only numpy 2's has the underscore.
+    """
+    for library in folder.glob("libpyuhd*") if _has_numpy_2() else ():
+        code = library.read_bytes()
+        if b"numpy.core._multiarray_umath" in code and b"numpy._core._multiarray_umath" not in code:
+            raise MissingDriverError(f"{_numpy_conflict(folder)}; {INSTALL_UHD}")
+
+
+def _has_numpy_2() -> bool:
+    return int(np.__version__.partition(".")[0]) >= 2
+
+
+def _numpy_conflict(folder: Path) -> str:
+    return (
+        f"UHD in {folder} does not load: distributions build it for numpy<2, and this "
+        f"environment has numpy {np.__version__}"
+    )
 
 
 def _why_uhd_failed(folder: Path, error: Exception) -> str:
@@ -72,9 +97,6 @@ def _why_uhd_failed(folder: Path, error: Exception) -> str:
     usable = {"libpyuhd" + suffix for suffix in importlib.machinery.EXTENSION_SUFFIXES}
     if built and not usable.intersection(built):
         return f"UHD in {folder} was built for another Python ({built[0]}), not {_PYTHON}"
-    if int(np.__version__.partition(".")[0]) >= 2:
-        return (
-            f"UHD in {folder} does not load: distributions build it for numpy<2, and this "
-            f"environment has numpy {np.__version__}"
-        )
+    if _has_numpy_2():
+        return _numpy_conflict(folder)
     return f"UHD in {folder} does not load ({error})"

@@ -1,4 +1,5 @@
 import builtins
+import subprocess
 import sys
 
 import numpy as np
@@ -67,6 +68,27 @@ def test_the_numpy_conflict_is_explained_in_one_line(system, monkeypatch, capsys
         import_uhd()
     assert capsys.readouterr().err == ""
     assert "uhd" not in sys.modules
+
+
+@pytest.mark.parametrize("imported", [False, True])
+def test_a_build_for_numpy_1_is_refused_although_it_imports(system, monkeypatch, imported):
+    install(system, "")
+    library, old = system / "uhd/libpyuhd.so", b"\0numpy.core._multiarray_umath\0"
+    library.write_bytes(old)
+    if imported:
+        monkeypatch.setattr(np, "__version__", "1.26.4")
+        import_uhd()
+    monkeypatch.setattr(np, "__version__", "2.4.0")
+    with pytest.raises(MissingDriverError, match=r"numpy<2.*has numpy 2\.4\.0"):
+        import_uhd()
+    library.write_bytes(old + b"numpy._core._multiarray_umath\0")
+    assert import_uhd() is sys.modules["uhd"]
+
+
+def test_the_real_uhd_is_accepted_only_with_numpys_c_api(uhd):
+    script = "from radio._hardware.libraries import *; sys.path += SYSTEM_PACKAGES; import uhd"
+    bare = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert b"_ARRAY_API" not in bare.stderr
 
 
 def test_a_uhd_for_another_python_is_named_as_such(system):
