@@ -13,13 +13,13 @@ class VoteSettings(Section):
     """The `[vote]` table, for `fsk-vote`."""
 
     step: float = Field(
-        0.5,
+        2.0,
         gt=0,
         le=1e3,
         description="How far a vote moves its parameter, relative to the RMS of the updates.",
     )
     abstain: float = Field(
-        0.1,
+        0.5,
         ge=0,
         le=100,
         description="A device abstains on entries up to this, relative to its own update's RMS.",
