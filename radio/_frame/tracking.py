@@ -46,7 +46,7 @@ def _per_symbol(values: Real, layout: Layout) -> Real:
 
 
 def _noise(
-    residual: Real, noise: Real, signal: float, usable: Mask, layout: Layout
+    residual: Real, noise: Real, signal: float, usable: Mask, heard: Mask, layout: Layout
 ) -> tuple[Real, Real]:
     """Return the noise per antenna and its scale per symbol.
 
@@ -55,11 +55,17 @@ def _noise(
         noise: The last estimate per antenna.
         signal: The pilots' mean power over that noise.
         usable: The symbols that are not yet known to be lost, shape (S,).
+        heard: Shape (K,).
         layout: The burst's layout.
     """
     devices, antennas, tones, slots = residual.shape
     whitening = np.repeat(1 / (noise * antennas * tones), tones).astype(np.float32)
-    excess = _per_symbol(whitening @ residual.reshape(devices, -1, slots), layout)
+    per_slot = whitening @ residual.reshape(devices, -1, slots)
+    # A device that stops too soon to be heard spoils the data beside it, but not the others'
+    # training, which lies on other subcarriers.
+    training = per_slot[:, : layout.training_symbols // layout.groups]
+    training[~heard] = training[heard].mean(axis=0)
+    excess = _per_symbol(per_slot, layout)
     # Distortion is common to the antennas, so only the tones count as independent.
     count = layout.pilot_carriers.size
     ordinary = np.sort(excess[usable])[int(0.3 * usable.sum())] + _NOISE_FLOOR * signal
@@ -106,7 +112,7 @@ def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
         residual = power(rows - gain * (phase * present)[:, None, :]).reshape(pilots.shape)
         signal = float(strength.mean()) / (antennas * tones)
         assumed = noise
-        noise, scale = _noise(residual, noise, signal, usable, layout)
+        noise, scale = _noise(residual, noise, signal, usable, detection.heard, layout)
         noise = noise + _NOISE_FLOOR * detection.level
         weights = 1 / scale[layout.device_symbols]
         surprise = noise / assumed

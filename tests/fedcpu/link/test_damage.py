@@ -119,6 +119,13 @@ def test_a_device_that_stops_counts_only_while_it_sent(trial):
     assert any("device 1 stopped" in event for event in report.events)
 
 
+def test_a_device_that_stops_just_after_its_training_leaves_the_frame_to_the_others(trial):
+    sent = trial(4, 4, 30, 30_000, edit=lambda bursts: bursts[1, 2600:].fill(0))
+    aggregate, report = sent.decode()
+    assert report.weights[1] == 0
+    assert sent.nmse_db(aggregate, [0, 2, 3]) < -15
+
+
 def test_a_truncated_capture_gives_what_it_holds(sent):
     aggregate, report = sent.decode(sent.samples[:, : first_sample(sent) + int(11.5 * FRAME)])
     assert sent.nmse_db(aggregate) < frames_lost_db(1.6)
