@@ -17,7 +17,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 def _sums(values: Any, centre: float) -> tuple[float, float]:
     first, second = 0.0, 0.0
     for i in range(values.size):
-        difference = np.float64(values[i]) - centre
+        difference: Any = np.float64(values[i]) - centre
         first += difference
         second += difference * difference
     return first, second

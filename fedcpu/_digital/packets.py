@@ -59,7 +59,7 @@ class Modem:
         expected = _checksums(messages[:, :-_CHECKSUM_BITS])
         values = np.zeros((len(messages), self.block_values), np.uint16)
         for bit in range(self.bits):
-            values |= messages[:, self._plane(bit)].astype(np.uint16) << bit
+            values |= messages[:, self._plane(bit)].astype(np.uint16) * np.uint16(1 << bit)
         return values, (expected == messages[:, -_CHECKSUM_BITS:]).all(axis=1)
 
     def _plane(self, bit: int) -> slice:

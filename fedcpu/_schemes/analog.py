@@ -44,7 +44,7 @@ class AnalogMmse(SharedScheme):
                 weights=spread(weights, active),
                 gains=spread(goal - residual, active),
                 error=goal @ residual,
-                power=goal @ goal,
+                power=float(goal @ goal),
             )
         weights = tally.mean("weights")
         mean = float(weights @ side.means)

@@ -35,7 +35,7 @@ def drop_samples(samples: Complex, rng: np.random.Generator) -> None:
 def interfere(samples: Complex, rng: np.random.Generator, bits: int) -> None:
     """Add a burst of white noise from one direction, well above the capture's mean power."""
     hit = samples[:, _stretch(rng, samples.shape[1], *_INTERFERENCE_SAMPLES)]
-    power = np.vdot(samples, samples).real / samples.size
+    power = float(np.vdot(samples, samples).real / samples.size)
     burst = np.zeros(hit.shape[1], np.complex64)
     add_noise(
         burst, int(rng.integers(2**63)), 0, power * 10 ** (rng.uniform(*_INTERFERENCE_DB) / 10)
