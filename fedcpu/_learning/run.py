@@ -1,10 +1,8 @@
 """FedAvg over the air, from settings to a run's folder."""
 
-import ctypes
 import errno
 import io
 import logging
-import platform
 import shlex
 import time
 from collections.abc import Callable
@@ -19,6 +17,7 @@ from fedcpu import _run_folder as names
 from fedcpu._learning.data import Data, Examples, load_data
 from fedcpu._learning.display import progress_bar, save_plot
 from fedcpu._learning.federation import Federation, check_converging
+from fedcpu._learning.heap import keep_freed_memory, release_freed_memory
 from fedcpu._learning.journal import Checkpoint, Journal, open_journal
 from fedcpu._learning.learner import Learner
 from fedcpu._learning.splits import split_indices
@@ -51,7 +50,7 @@ def train(settings: RunSettings, out: Path, *, resume: bool = False, progress: b
         RunError: Any other failure. The run can be resumed.
     """
     _check_combination(settings)
-    _keep_freed_memory()
+    keep_freed_memory()
     advice = f"carry on with: fedcpu train --resume --out {shlex.quote(str(out))}"
     try:
         with open_journal(out, settings, resume) as journal, ExitStack() as stack:
@@ -135,6 +134,8 @@ class _Run:
         record = self._journal.recording(number) if settings.record else None
         aggregate, report = self._devices.aggregate(self._weights, record)
         sent = time.perf_counter()
+        if report.events:
+            release_freed_memory()  # Sounding a lost radio takes more than a round does.
         if not report.skipped:
             vector = self._learner.layout.advance(vector, aggregate, settings.local_steps)
             check_converging(vector, "the global model")
@@ -205,12 +206,3 @@ def _sample(examples: Examples, count: int | None) -> Examples:
     if count is None or count >= len(examples):
         return examples
     return examples.take(generator(0, "test sample").choice(len(examples), count, replace=False))
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each step's tensors to the system, only to fault them in again."""
-    if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        libc = ctypes.CDLL(None)
-        libc.mallopt(mmap_threshold, 32 << 20)
-        libc.mallopt(trim_threshold, 256 << 20)

@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.timing import Row, command, peak_bytes, side_by_side
 from fedcpu._config import load_config
+from fedcpu._learning.heap import keep_freed_memory
 from fedcpu._run_folder import read_run
 
 _DEVICES = 10  # A third of the paper's, since every device costs the same.
@@ -22,9 +23,8 @@ def against_plain_loop() -> Iterator[Row]:
     from fedcpu._learning.data import load_data
     from fedcpu._learning.learner import Learner
     from fedcpu._learning.models import build_model
-    from fedcpu._learning.run import _keep_freed_memory
 
-    _keep_freed_memory()  # As `train` does. The plain loop gains from it too.
+    keep_freed_memory()  # As `train` does. The plain loop gains from it too.
     threads = torch.get_num_threads()
     settings, data, last = load_config("paper"), load_data(None), torch.channels_last
     model = build_model("paper", data.format, 0).train().to(memory_format=last)  # type: ignore[call-overload]
