@@ -81,6 +81,8 @@ class WaveformLink(Link):
             figures.jammed = f"{names} sent out of step with the others"
         if only is None and 2 * np.isfinite(arrivals).sum() <= len(exchange.sent):
             figures.doubt = "half of the devices or more were not heard"
+        if only is None and summary.astray.any():
+            figures.doubt = "a device that was out of step jammed the others"
         figures.clock_error_ppm = self._aligner.clock_error_ppm
 
     def state(self) -> dict[str, Any]:

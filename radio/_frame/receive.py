@@ -14,7 +14,7 @@ from radio._frame.sync import candidates
 from radio._frame.tracking import track
 from radio._observation import Observation
 from radio._parallel import ahead
-from radio._types import Real
+from radio._types import Mask, Real
 
 _MIN_TRAINED = 0.45
 _MIN_SNR = 0.02  # Per subcarrier. Below it an estimate is mostly noise.
@@ -40,6 +40,7 @@ class Frame:
         snr: Each device's power over the noise and distortion in the sampled band; linear.
         antenna_snr: The same for all devices together at each antenna, shape (M,).
         clipped_fraction: The share of I and Q values at a channel's limits.
+        astray: The devices that are on the air, but too far out of step to be heard.
     """
 
     index: int
@@ -50,6 +51,7 @@ class Frame:
     snr: Real
     antenna_snr: Real
     clipped_fraction: float
+    astray: Mask
 
     @property
     def group_delays(self) -> Real:
@@ -110,6 +112,7 @@ def _frame_at(capture: Capture, start: int, indices: Iterable[int], layout: Layo
         snr=np.where(heard, snr * band, np.nan),
         antenna_snr=link_snr[:, heard].sum(axis=1) * band,
         clipped_fraction=subcarriers.clipped_fraction,
+        astray=tracked.astray,
     )
 
 

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from radio._frame.layout import Layout
+from radio._frame.layout import FFT_SIZE, PREFIX, Layout
 from radio._frame.receive import Frame
 from radio._observation import Observation
 from radio._types import Complex, Real
@@ -15,6 +15,7 @@ _DEAD_ANTENNA_SHARE = 0.02
 _WORTH_NOTING_SCALE = 4.0
 _WORTH_NOTING_CLIPPING = 1e-3
 _SLIP_SAMPLES = 0.75
+_WORTH_NOTING_OFFSET = 0.06 / FFT_SIZE  # Cycles per sample; it leaks −19 dB between subcarriers.
 
 
 def _listed(kind: str, numbers: Iterable[object]) -> str:
@@ -33,12 +34,14 @@ class LinkSummary:
 
     Attributes:
         arrival_samples: Where in the capture each device's burst began, shape (K,).
+        astray: The devices that were on the air, but too far out of step to be heard, shape (K,).
         response: The last frame's channel without the transmitters' rotations, shape (M, K, D).
     """
 
     def __init__(self, layout: Layout, capture_length: int, clipped_fraction: float = 0.0) -> None:
         self.layout = layout
         self.arrival_samples = np.full(layout.devices, np.nan)
+        self.astray = np.zeros(layout.devices, np.bool_)
         self.response: Complex | None = None
         self._capture_length = capture_length
         self._indices: list[int] = []
@@ -71,6 +74,7 @@ class LinkSummary:
         self._origins = origins
         self.arrival_samples = np.where(self._heard_frames > 0, self.arrival_samples, origins)
         self.response = seen.channel * self.layout.rotations.conj()
+        self.astray |= frame.astray
         self._indices.append(frame.index)
         self._heard_frames += seen.heard
         self._offset_sum += np.nan_to_num(frame.offset_cycles)
@@ -136,4 +140,20 @@ class LinkSummary:
         for label, sent in compress(zip(labels, self._sent_symbols, strict=True), stopped):
             share = sent / self._usable_symbols
             notes.append(f"device {label} stopped: heard for {share:.0%} of the burst")
-        return notes
+        return notes + [f"{note}; calibrate again" for note in self._misalignments(labels)]
+
+    def _misalignments(self, labels: Sequence[str]) -> Iterator[str]:
+        if self.astray.any():
+            names = _listed("device", compress(labels, self.astray))
+            yield f"{names} on the air but out of step, and jamming the others"
+        # A delay is known only to within a whole FFT, so the true spread may be wider.
+        spread = np.nanmax(self._origins) - np.nanmin(self._origins)
+        if spread > PREFIX:
+            apart = np.abs(self._origins - np.nanmedian(self._origins))
+            yield (
+                f"arrivals are at least {spread:.0f} samples apart, and the prefix covers "
+                f"{PREFIX}: device {labels[int(np.nanargmax(apart))]} is furthest out"
+            )
+        if (off := np.abs(self.offset_cycles) > _WORTH_NOTING_OFFSET).any():
+            names = _listed("device", compress(labels, off))
+            yield f"the carrier offset of {names} leaks between subcarriers"

@@ -19,6 +19,7 @@ _MAX_SLOT_EVIDENCE = 6.0  # So that one odd slot cannot switch a device off.
 _NOISE_FLOOR = 1e-6  # Of the pilots' power: single precision supports no more.
 _HOPELESS = 0.25  # A disturbance this strong, against the pilots, loses the symbol.
 _MAX_PASSES = 4
+_STRAY_POWER = 4.0  # Over the noise, on the pilot tones of a device that was not heard.
 _TOLERABLE_IMBALANCE = 4.0  # Antennas weighted wrongly by no more need no second pass.
 
 
@@ -31,12 +32,14 @@ class Track:
         gains: The channel on each device's pilot tones, shape (K, M, tones).
         noise_power: Per subcarrier, shape (M,).
         noise_scale: Shape (S,): 1, more under interference, infinite where lost.
+        astray: The devices that are on the air but out of step, shape (K,). They count as noise.
     """
 
     phasors: Complex
     gains: Complex
     noise_power: Real
     noise_scale: Real
+    astray: Mask
 
 
 def _per_symbol(values: Real, layout: Layout) -> Real:
@@ -78,6 +81,20 @@ def _noise(
     per_tone = (residual @ counted[:, None, :, None]).transpose(1, 0, 2, 3).reshape(antennas, -1)
     typical = np.sort(per_tone, axis=1)[:, per_tone.shape[1] // 2, None]
     return np.minimum(per_tone, 4 * typical).mean(axis=1), scale  # A spur may sit on one tone.
+
+
+def _stray_power(residual: Real, noise: Real, heard: Mask) -> Real:
+    """Return the power on each data subcarrier of the devices that are out of step: shape (K, M).
+
+    One that is off by whole symbols jams the data, and leaves the others' pilots clean. Only the
+    power on its own pilot tones gives it away.
+    """
+    stray = np.zeros(residual.shape[:2])
+    for device in np.flatnonzero(~heard):
+        level = np.median(residual[device], axis=(1, 2))
+        if (level / noise).mean() > _STRAY_POWER:
+            stray[device] = np.maximum(level - noise, 0) / PILOT_POWER
+    return stray
 
 
 def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
@@ -125,4 +142,6 @@ def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
     phasors = np.repeat(phase * present, layout.groups, axis=1) * turning
     scale[~phasors.any(axis=0)] = np.inf
     gains = gain.reshape(devices, antennas, tones) / np.sqrt(PILOT_POWER)
-    return Track(np.ascontiguousarray(phasors.T), gains, noise, scale)
+    stray = _stray_power(residual, noise, detection.heard)
+    noise = noise + stray.sum(axis=0)
+    return Track(np.ascontiguousarray(phasors.T), gains, noise, scale, stray.any(axis=1))

@@ -126,6 +126,41 @@ def test_a_device_that_stops_just_after_its_training_leaves_the_frame_to_the_oth
     assert sent.nmse_db(aggregate, [0, 2, 3]) < -15
 
 
+def delay_device_3(samples):
+    def edit(bursts):
+        bursts[3] = np.roll(bursts[3], samples)
+
+    return edit
+
+
+@pytest.mark.parametrize("late", [50, 100, 200])
+def test_a_device_beyond_the_prefix_is_named(trial, late):
+    _, report = trial(4, 4, 30, 30_000, edit=delay_device_3(late)).decode()
+    assert any("device 3 is furthest out" in event for event in report.events)
+
+
+@pytest.mark.parametrize("late", [288, 2016])
+def test_a_device_that_is_whole_symbols_late_is_named_and_counts_as_noise(trial, late):
+    sent = trial(4, 4, 30, 30_000, edit=delay_device_3(late))
+    aggregate, report = sent.decode()
+    assert any("device 3 on the air but out of step" in event for event in report.events)
+    measured_db = sent.nmse_db(aggregate, [0, 1, 2])
+    assert report.extra["nmse_predicted_db"] == pytest.approx(measured_db, abs=2)
+
+
+def test_a_silent_device_is_not_taken_for_one_out_of_step(trial):
+    _, report = trial(4, 4, 30, 30_000, edit=lambda bursts: bursts[3].fill(0)).decode()
+    assert report.events == ["device 3 not heard"]
+
+
+def test_a_stale_clock_correction_is_named(trial):
+    def edit(bursts):
+        bursts[2] *= np.exp(2j * np.pi * 500e-6 * np.arange(bursts.shape[1]))
+
+    _, report = trial(4, 4, 30, 30_000, edit=edit).decode()
+    assert any("carrier offset of device 2 " in event for event in report.events)
+
+
 def test_a_truncated_capture_gives_what_it_holds(sent):
     aggregate, report = sent.decode(sent.samples[:, : first_sample(sent) + int(11.5 * FRAME)])
     assert sent.nmse_db(aggregate) < frames_lost_db(1.6)
