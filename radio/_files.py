@@ -68,6 +68,13 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def check_creatable(out: Path) -> None:
+    """Refuse an `--out` that would have to lie inside a file."""
+    for parent in out.parents:
+        if parent.exists() and not parent.is_dir():
+            raise InputError(f"--out: cannot make {out}, because {parent} is a file")
+
+
 def write_json(path: Path, value: Any) -> None:
     """Write strict, indented JSON atomically."""
     with atomic_write(path) as file:
@@ -77,7 +84,10 @@ def write_json(path: Path, value: Any) -> None:
 def check_version(found: Any, supported: int, source: object) -> None:
     """Refuse a stored format's version unless it is a whole number from 1 to `supported`."""
     if isinstance(found, bool) or not isinstance(found, int | float) or found < 1 or found % 1:
-        raise InputError(f"{source}: version: must be a whole number from 1 up, not {found!r}")
+        hint = ", without quotes" if isinstance(found, str) else ""
+        raise InputError(
+            f"{source}: version: must be a whole number from 1 up{hint}, not {found!r}"
+        )
     if found > supported:
         raise InputError(
             f"{source} has format version {found}, and this fedcpu reads up to version "

@@ -3,6 +3,7 @@
 import logging
 import time
 import uuid
+from collections import deque
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePosixPath
@@ -18,7 +19,7 @@ from fedcpu._experiments.table import read_result, write_results
 from fedcpu._experiments.task import Outcome, carry_out
 from fedcpu._run_folder import read_run
 from radio._errors import InputError, RunError
-from radio._files import atomic_write
+from radio._files import atomic_write, check_creatable
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _LOCK = ".sweep.lock"
+_POLL_PERIOD_S = 0.2
 _TABLE_PERIOD_S = 30
 
 
@@ -78,6 +80,7 @@ def _claimed(out: Path) -> Iterator[Path]:
         raise InputError(f"{out} is a file; give a folder with --out")
     if not is_sweep(out) and any(not path.name.startswith(".") for path in out.glob("*")):
         raise InputError(f"{out} holds files that are not a sweep's; give another --out")
+    check_creatable(out)
     out.mkdir(parents=True, exist_ok=True)
     lock = FileLock(out / _LOCK)
     try:
@@ -112,27 +115,24 @@ def _outcomes(
     if not simulated:
         return
     from dask.system import CPU_COUNT
-    from distributed import as_completed
 
     with connect(cluster, min(workers or CPU_COUNT, len(simulated))) as client:
         if not client.nthreads():
             log.info("waiting for a worker to join the scheduler")
-        futures = {
-            client.submit(
-                carry_out,
-                settings[run.id],
-                run.folder.absolute(),
-                marker,
-                key=f"{run.id}{marker.name}",
-                priority=-place,
-            ): run
-            for place, run in enumerate(simulated)
-        }
-        for future in as_completed(list(futures), loop=client.loop):
+        waiting = deque(simulated)
+        futures: dict[Future, SweepRun] = {}
+        while waiting or futures:
             if client.status != "running":
                 raise RunError("lost the scheduler; run the same command again to resume")
-            yield futures[future], _outcome(future)
-            future.release()
+            # One run for each worker: Dask would leave a queued run behind a long one.
+            while waiting and len(futures) < max(len(client.nthreads()), 1):
+                run = waiting.popleft()
+                arguments = settings[run.id], run.folder.absolute(), marker
+                futures[client.submit(carry_out, *arguments, key=f"{run.id}{marker.name}")] = run
+            time.sleep(_POLL_PERIOD_S)
+            for future in [each for each in futures if each.done() and client.status == "running"]:
+                yield futures.pop(future), _outcome(future)
+                future.release()
 
 
 def _outcome(future: "Future") -> Outcome:

@@ -94,8 +94,10 @@ def summary(sweep: Sweep) -> str:
     for run in sweep.runs:
         groups.setdefault(run.label, []).append(read_result(run))
     width = max(map(len, groups), default=0)
-    lines = (f"{label:<{width}}  {_outcome(group)}" for label, group in groups.items())
-    return "\n".join(["Last accuracy: the mean ± the standard deviation over seeds", *lines])
+    lines = [f"{label:<{width}}  {_outcome(group)}" for label, group in groups.items()]
+    if any("±" in line for line in lines):
+        lines.insert(0, "Last accuracy: the mean ± the standard deviation over seeds")
+    return "\n".join(lines)
 
 
 def _outcome(results: list[Result]) -> str:

@@ -167,7 +167,7 @@ def test_users_text_stays_text_in_the_csv(tmp_path):
     assert (tmp_path / "results.csv").read_bytes().startswith(b"\xef\xbb\xbf")
 
 
-def test_a_stored_sweep_of_version_1_opens(tmp_path):
+def test_a_stored_sweep_of_version_1_opens():
     sample = ROOT / "tests" / "samples" / "sweep"
     sweep = read_sweep(sample)
     assert [(run.label, run.seed) for run in sweep.runs] == [
