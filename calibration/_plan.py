@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from calibration._profile import read_versioned
 from calibration._sounding import EDGE, LENGTH, QUIET, sounding
 from radio._errors import InputError
-from radio._files import write_json
+from radio._files import check_creatable, write_json
 from radio._limits import MAX_FRAME_DEVICES
 from radio._recordings import write_recording
 from radio._settings import Hertz, Section
@@ -89,6 +89,7 @@ def read_plan(path: Path) -> Plan:
 
 def emit(plan: Plan, folder: Path) -> None:
     """Write sounding.json and a recording for each device. Other recordings are never replaced."""
+    check_creatable(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; --out names a folder")
     if (folder / PLAN_NAME).exists():

@@ -101,7 +101,9 @@ def run(
 def _check_target(out: Path) -> None:
     """Refuse to replace anything but an earlier profile."""
     from calibration._profile import read_profile
+    from radio._files import check_creatable
 
+    check_creatable(out)
     if out.exists():
         try:
             read_profile(out)

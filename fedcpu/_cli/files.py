@@ -116,6 +116,7 @@ def decode(
 def _table(report: "Report") -> str:
     columns = {
         "weight": (report.weights, ".3f"),
+        "effective weight": (report.extra.get("effective_weights", report.weights), ".3f"),
         "SNR (dB)": (report.snr_db, ".1f"),
         "delay (samples)": (report.delay_samples, "+.2f"),
         "offset (Hz)": (report.offset_hz, "+.1f"),

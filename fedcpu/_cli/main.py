@@ -1,8 +1,10 @@
 """The `fedcpu` command: its sub-commands, logging and exit status."""
 
+import io
 import logging
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
@@ -10,7 +12,6 @@ from fedcpu._cli import bench, calibrate, experiments, files, report, train
 from radio._errors import InputError, RunError
 
 app = typer.Typer(
-    help="Federated learning over the air, on simulated or real software-defined radios.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -18,6 +19,23 @@ app = typer.Typer(
 )
 for _commands in (train, files, calibrate, bench, experiments, report):
     _commands.register(app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib import metadata
+
+        print(f"fedcpu {metadata.version('fedcpu')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Federated learning over the air, on simulated or real software-defined radios."""
 
 
 class _Stderr(logging.Handler):
@@ -34,6 +52,8 @@ def main() -> None:
         logger = logging.getLogger(package)
         logger.handlers, logger.propagate = [_Stderr()], False
         logger.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Unwinding mutes the transmitters and releases the run's folder.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

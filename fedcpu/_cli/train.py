@@ -1,6 +1,7 @@
 """`fedcpu train` and `fedcpu fetch-mnist`."""
 
 import itertools
+import logging
 import sys
 import time
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from radio._errors import InputError, RunError
+
+log = logging.getLogger(__name__)
 
 _RUNS = Path("runs")
 
@@ -108,6 +111,8 @@ def train(
         raise InputError(f"--resume: {out} holds no run")
     else:
         settings = load_config(config or "demo", overrides)
+        if resume:  # A run may have been killed before it wrote anything.
+            log.warning(f"{out} holds no run to resume, so one of {config or 'demo'} starts there")
     if ":" in settings.model + settings.scheme:
         sys.path.append(str(Path.cwd()))  # As `python -m fedcpu` would find the user's modules.
 

@@ -18,7 +18,7 @@ from fedcpu._schemes.settings import SchemeSettings
 from fedcpu._server import build_report, decode_bursts
 from radio._capture import Capture
 from radio._errors import InputError, RunError
-from radio._files import atomic_write
+from radio._files import atomic_write, check_creatable
 from radio._frame.diagnosis import explain_silence
 from radio._frame.receive import receive
 from radio._frame.summary import LinkSummary
@@ -100,6 +100,7 @@ def decode_capture(
 
 def check_result_path(path: Path) -> None:
     """Refuse to replace anything but an earlier result."""
+    check_creatable(path)
     if not path.exists() or (path.is_file() and not path.stat().st_size):
         return
     try:

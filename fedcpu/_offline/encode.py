@@ -3,6 +3,7 @@
 import logging
 import math
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from fedcpu._schemes.settings import SchemeSettings
 from fedcpu._server import side_information
 from fedcpu._updates import device_update
 from radio._errors import InputError
+from radio._files import check_creatable
 from radio._limits import MAX_FRAME_DEVICES
 from radio._recordings import write_recording
 from radio._types import Array, Complex
@@ -48,21 +50,32 @@ def _check_profile(profile: Profile, devices: int, tuning: tuple[float, float]) 
             log.warning(f"{device.name} was not heard in the sounding, so its file is silent")
 
 
-def _claim(out: Path, described: RoundFile, force: bool) -> None:
+def _holds_the_same(out: Path, described: RoundFile, samples: Callable[[int], Complex]) -> bool:
+    """Whether writing would change nothing. A profile shows in the samples alone."""
+    try:
+        if read_round(out / NAME) != described:
+            return False
+    except InputError:
+        return False
+    files = {k: out / f"device-{k:02d}.sigmf-data" for k in range(described.devices)}
+    return all(
+        np.array_equal(np.fromfile(file, "<c8"), samples(device))
+        for device, file in files.items()
+        if file.exists()
+    )
+
+
+def _claim(out: Path, described: RoundFile, samples: Callable[[int], Complex], force: bool) -> None:
     """Make `out` ready, losing nothing that this round does not write again."""
+    check_creatable(out)
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file; name a folder")
     earlier = sorted([*out.glob(NAME), *out.glob("device-[0-9]*.sigmf-*")])
-    if earlier and not force:
-        try:
-            same = read_round(out / NAME) == described
-        except InputError:
-            same = False
-        if not same:
-            raise InputError(
-                f"--out: {out} already holds {earlier[-1].name}, which a capture may still need; "
-                "name another folder, or give --force to replace it"
-            )
+    if earlier and not force and not _holds_the_same(out, described, samples):
+        raise InputError(
+            f"--out: {out} already holds files of another round or profile, such as "
+            f"{earlier[-1].name}; name another folder, or give --force to replace them"
+        )
     for path in earlier:
         path.unlink()
     out.mkdir(parents=True, exist_ok=True)
@@ -113,12 +126,16 @@ def encode_files(
     plan = Plan(fingerprint if seed is None else seed, devices, fleet.parameters)
     round_ = fleet.briefed(settings, plan, short_seed(plan.seed, fingerprint))
     described = RoundFile.of(round_, side_information(fleet.encode(round_), targets), *tuning)
-    _claim(out, described, force)
-    described.write(out / NAME)
-    for device in range(devices):
+
+    def samples(device: int) -> Complex:
         burst = fleet.source(round_, device)()
         burst = _in_its_turn(burst, device, devices) if round_.in_turn else burst
-        burst = profile.apply(device, burst) if profile else burst
+        return profile.apply(device, burst) if profile else burst
+
+    _claim(out, described, samples, force)
+    described.write(out / NAME)
+    for device in range(devices):
+        burst = samples(device)
         description = f"Device {device} of {devices}, {settings.scheme}"
         write_recording(out / f"device-{device:02d}", burst, *tuning, description)
     return burst.size

@@ -18,7 +18,10 @@ def _first_line(body: str) -> str:
 def clear_bench_file(path: Path) -> None:
     """Remove an earlier virtual bench's file, whose ports are dead. Refuse to touch any other."""
     if path.exists():
-        text = read_text(path)
+        try:
+            text = read_text(path)
+        except InputError:
+            text = "not text"
         first, _, body = text.partition("\n")
         if text and first != _first_line(body):
             raise InputError(

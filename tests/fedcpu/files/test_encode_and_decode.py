@@ -67,6 +67,29 @@ def test_another_round_s_files_are_kept_unless_forced(fedcpu, sent, tmp_path):
     assert len(bursts(out)) == 2
 
 
+def test_corrected_files_are_kept_when_the_profile_is_forgotten(fedcpu, tmp_path):
+    profile = SAMPLES.parent / "profile" / "profile.json"
+    devices = len(json.loads(profile.read_text())["devices"])
+    np.save(tmp_path / "u.npy", np.random.default_rng(0).normal(size=(devices, 500)))
+    arguments = "encode", tmp_path / "u.npy", "--out", tmp_path / "tx"
+    assert [fedcpu(*arguments, "--profile", profile)[0] for _ in range(2)] == [0, 0]
+    before = (tmp_path / "tx" / "device-00.sigmf-data").read_bytes()
+    status, told = fedcpu(*arguments)
+    assert status == 2 and "--force" in told
+    assert (tmp_path / "tx" / "device-00.sigmf-data").read_bytes() == before
+
+
+def test_an_output_inside_a_file_is_a_wrong_call(fedcpu, sent):
+    for call in (
+        ["encode", sent.round.with_name("updates.npy")],
+        ["decode", "capture.npy", "--round", sent.round],
+        ["calibrate", "emit", "--devices", 2],
+        ["calibrate", "solve", "capture.npy", "--sounding", "sounding.json"],
+    ):
+        status, told = fedcpu(*call, "--out", sent.round / "x")
+        assert status == 2 and "round.json is a file" in told
+
+
 def test_decode_replaces_no_file_but_a_result(fedcpu, sent, tmp_path):
     np.save(tmp_path / "capture.npy", sent.counts)
     arguments = "decode", tmp_path / "capture.npy", "--round", sent.round, "--out"
