@@ -45,6 +45,7 @@ def test_twelve_devices_have_equal_shares_through_the_files(tmp_path, gaussian):
     aggregate, weights = through_the_files(updates, tmp_path, 0, "--scheme", "fedcpu-unbiased")
     np.testing.assert_allclose(weights, 1 / 12)
     shares = np.linalg.lstsq(updates.T, aggregate, rcond=None)[0]
+    print(f"the worst share is off by {np.abs(12 * shares - 1).max():.1%}")
     np.testing.assert_allclose(shares, 1 / 12, rtol=0.1)
 
 
