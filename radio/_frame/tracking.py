@@ -144,4 +144,4 @@ def track(pilots: Complex, detection: Detection, layout: Layout) -> Track:
     gains = gain.reshape(devices, antennas, tones) / np.sqrt(PILOT_POWER)
     stray = _stray_power(residual, noise, detection.heard)
     noise = noise + stray.sum(axis=0)
-    return Track(np.ascontiguousarray(phasors.T), gains, noise, scale, stray.any(axis=1))
+    return Track(np.ascontiguousarray(phasors.T), gains, noise, scale, stray.sum(axis=1) > 0)
